@@ -1,0 +1,1 @@
+"""Model structure, simulation and sensitivities: JAX inside, NumPy outside."""
