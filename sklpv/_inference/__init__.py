@@ -1,0 +1,1 @@
+"""Estimation and uncertainty, as functions over immutable records in scaled units."""

@@ -1,0 +1,161 @@
+"""The MAP estimate from one start: alternate a solver with the noise estimate."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from sklpv._inference import levenberg_marquardt, noise
+from sklpv._inference.normal_equations import Point
+from sklpv._inference.objective import Objective, Prior, Solution, simulate
+from sklpv._inference.records import Records
+from sklpv._inference.stability import Barrier, PolePenalty
+from sklpv._kernels.structure import Structure
+from sklpv._typing import Array
+
+_ROUND = {"lm": 5, "lbfgs": 250}  # iterations between two estimates of the noise
+_DIVERGED = 1e12  # a scaled error beyond this is no start for a solver
+_MAX_PENALISED_SCHEDULING = 6  # the corners double with each variable
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The user's choices, in scaled units. None stands for "estimate it"."""
+
+    solver: str = "lm"
+    max_iter: int = 100
+    tol: float = 1e-2
+    noise_covariance: Array | None = None
+    lti_variance: float | None = None
+    variance: float | None = None
+    robust: bool = False
+    stable: bool = False
+
+    @property
+    def one_round(self) -> "Settings":
+        return replace(self, max_iter=min(self.max_iter, _ROUND[self.solver]))
+
+    @property
+    def automatic(self) -> bool:
+        return self.lti_variance is None or self.variance is None
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A model under estimation, and all that defines its cost."""
+
+    structure: Structure
+    point: Point
+    prior_mean: Array
+    prior_variance: Array
+    # Where True, the variance is per unit of noise variance. Otherwise a better
+    # fit would weaken the prior, which would allow a better fit, without end.
+    per_noise: Array
+    pole_weight: float = 0.0
+    norm: Array | None = None  # in which a stable model must contract
+    damping: float | None = None
+    n_iter: int = 0
+    converged: bool = False
+    started: bool = field(default=False, repr=False)
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """What a model leaves unexplained, and the noise that this implies."""
+
+    errors: Array
+    weights: Array | None
+    covariance: Array
+    correlation_time: float
+
+    @classmethod
+    def of(cls, errors: Array, starts: Array, robust: bool) -> "Residuals":
+        weights = noise.robust_weights(errors) if robust else None
+        weighted = errors if weights is None else errors * weights
+        covariance = noise.estimate_covariance(errors, weights)
+        return cls(errors, weights, covariance, noise.correlation_time(weighted, starts))
+
+    @property
+    def count(self) -> int:
+        return int(np.isfinite(self.errors).sum())
+
+    @property
+    def log_rms(self) -> float:
+        return float(np.log(noise.noise_level(self.covariance)) / 2)
+
+
+def residuals(fit: Fit, records: Records, robust: bool) -> Residuals | None:
+    """Return None if the simulation diverges."""
+    outputs = simulate(fit.structure, fit.point, records).outputs
+    if not np.abs(outputs).max() < _DIVERGED:
+        return None
+    return Residuals.of(outputs - records.y, records.starts, robust)
+
+
+def objective(fit: Fit, records: Records, left: Residuals, settings: Settings) -> Objective:
+    covariance = left.covariance if settings.noise_covariance is None else settings.noise_covariance
+    variance = fit.prior_variance * np.where(fit.per_noise, noise.noise_level(covariance), 1.0)
+    # Coloured residuals overstate the evidence, so the price of a pole rises with them.
+    weight = fit.pole_weight * left.correlation_time
+    stability: Barrier | PolePenalty | None = None
+    if fit.norm is not None:
+        stability = Barrier(fit.structure, fit.norm, max(weight, 0.1))
+    elif weight and fit.structure.n_scheduling <= _MAX_PENALISED_SCHEDULING:
+        stability = PolePenalty(fit.structure, len(records), weight)
+    whitener = noise.Whitener.of(covariance, records.y, left.weights)
+    return Objective(fit.structure, records, whitener, Prior(fit.prior_mean, variance), stability)
+
+
+def converge(
+    fit: Fit,
+    records: Records,
+    settings: Settings,
+    on_iteration: Callable[[], object] = lambda: None,
+) -> Fit:
+    """Iterate until a round with a fresh noise estimate gains next to nothing."""
+    adam_steps = 0 if fit.started else settings.max_iter // 3
+    fixed_cost = settings.noise_covariance is not None and not settings.robust
+    fit = replace(fit, n_iter=0, converged=False)
+    while fit.n_iter < settings.max_iter and not fit.converged:
+        left = residuals(fit, records, settings.robust)
+        if left is None:
+            break
+        budget = settings.max_iter - fit.n_iter
+        if not fixed_cost:
+            budget = min(budget, _ROUND[settings.solver])
+        cost = objective(fit, records, left, settings)
+        fit, solution = descend(fit, cost, left, settings, budget, adam_steps, on_iteration)
+        fit, adam_steps = replace(fit, converged=fit.converged or fixed_cost and solution.converged), 0
+    return fit
+
+
+def descend(
+    fit: Fit,
+    cost: Objective,
+    left: Residuals,
+    settings: Settings,
+    max_iter: int,
+    adam_steps: int = 0,
+    on_iteration: Callable[[], object] = lambda: None,
+) -> tuple[Fit, Solution]:
+    """Run the chosen solver on one fixed cost."""
+    # The cost's own standard deviation is the yardstick for a gain.
+    min_gain = settings.tol * np.sqrt(left.count * left.correlation_time)
+    start = cost.evaluate(fit.point)
+    if settings.solver == "lm":
+        solution = levenberg_marquardt.minimise(cost, start, max_iter, min_gain, fit.damping, on_iteration)
+    else:
+        from sklpv._inference import adam_lbfgs  # jaxopt is slow to import
+
+        solution = adam_lbfgs.minimise(cost, start, max_iter, min_gain, adam_steps, on_iteration)
+    # After a large gain the noise estimate is stale, whatever the solver says.
+    settled = start.cost - solution.best.cost < 5 * min_gain
+    fit = replace(
+        fit,
+        point=solution.best.point,
+        damping=solution.damping,
+        n_iter=fit.n_iter + solution.n_iter,
+        converged=solution.converged and settled,
+        started=True,
+    )
+    return fit, solution

@@ -1,0 +1,128 @@
+"""The output noise: its estimate, its colour, and the weights it puts on residuals."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft
+from scipy.ndimage import median_filter
+
+from sklpv._typing import Array
+
+MIN_VARIANCE = 1e-14  # of scaled outputs; keeps noise-free data finite
+_OUTLIER_SIGMAS = 5.0
+_MAD_TO_STD = 1.4826
+
+
+@dataclass(frozen=True)
+class Whitener:
+    """For each row, a matrix W with WᵀW the precision of the entries measured there."""
+
+    factors: Array  # one for each pattern of missing entries
+    pattern: Array  # of each row
+    weights: Array  # of each entry: 0 if missing, below 1 for an outlier
+
+    @classmethod
+    def of(cls, covariance: Array, y: Array, weights: Array | None = None) -> "Whitener":
+        measured = np.isfinite(y)
+        if measured.all():
+            patterns, pattern = measured[:1], np.zeros(len(y), int)
+        else:
+            patterns, pattern = np.unique(measured, axis=0, return_inverse=True)
+        factors = np.zeros((len(patterns), *covariance.shape))
+        for factor, present in zip(factors, patterns, strict=True):
+            block = np.ix_(present, present)
+            factor[block] = np.linalg.inv(np.linalg.cholesky(covariance[block]))
+        return cls(factors, pattern.ravel(), measured * (1.0 if weights is None else weights))
+
+    def __call__(self, rows: slice) -> Array:
+        return self.factors[self.pattern[rows]] * self.weights[rows, None, :]
+
+    def whiten(self, residuals: Array) -> Array:
+        weighted = np.where(self.weights > 0, residuals, 0.0) * self.weights
+        return self._multiply(self.factors, weighted)
+
+    def pull_back(self, whitened: Array) -> Array:
+        """Multiply each row by Wᵀ."""
+        return self._multiply(self.factors.mT, whitened) * self.weights
+
+    def _multiply(self, matrices: Array, rows: Array) -> Array:
+        if len(matrices) == 1:
+            return np.dot(rows, matrices[0].T)
+        return np.einsum("kij,kj->ki", matrices[self.pattern], rows)
+
+
+def estimate_covariance(residuals: Array, weights: Array | None = None) -> Array:
+    """The residuals' second moment, each entry from the rows that measured both outputs."""
+    weights = np.isfinite(residuals) * (1.0 if weights is None else weights)
+    weighted = np.nan_to_num(residuals) * weights
+    moment = weighted.T @ weighted / np.maximum(weights.T @ weights, 1.0)
+    std = np.sqrt(np.maximum(np.diag(moment), MIN_VARIANCE))
+    # Pairwise estimates need not be definite, and twin outputs are singular.
+    values, vectors = np.linalg.eigh(moment / np.outer(std, std))
+    correlation = (vectors * np.maximum(values, 1e-3)) @ vectors.T
+    scale = std / np.sqrt(np.diag(correlation))
+    return correlation * np.outer(scale, scale)
+
+
+def robust_std(values: Array) -> Array:
+    """Each column's spread about zero, unmoved by a few gross entries."""
+    filled = np.where(np.isfinite(values).any(axis=0), np.abs(values), 1.0)
+    median, decile = np.nanquantile(filled, [0.5, 0.9], axis=0)
+    # The decile (1.645 std if Gaussian) stands in where most of a record is at rest.
+    return np.maximum(np.maximum(_MAD_TO_STD * median, decile / 1.645), np.sqrt(MIN_VARIANCE))
+
+
+def robust_weights(residuals: Array) -> Array:
+    """Square roots of the arctan loss's weights: 1 for ordinary entries, 0 for gross ones."""
+    z = np.nan_to_num(residuals) / (_OUTLIER_SIGMAS * robust_std(residuals))
+    return 1 / np.hypot(1, z**2)
+
+
+def drop_spikes(y: Array) -> Array:
+    """Mark as missing what stands far from its neighbours' median, before any model exists."""
+    jumps = np.full(y.shape, np.nan)
+    for column, jump in zip(y.T, jumps.T, strict=True):
+        present = np.isfinite(column)
+        jump[present] = column[present] - median_filter(column[present], 7, mode="mirror")
+    step = np.nanquantile(np.abs(jumps), 0.9, axis=0)
+    spread = np.subtract(*np.nanquantile(y, [0.9, 0.1], axis=0))
+    return np.where(np.abs(jumps) > np.maximum(_OUTLIER_SIGMAS * step, spread / 2), np.nan, y)
+
+
+def noise_level(covariance: Array) -> float:
+    """The geometric mean of the variances along the principal axes."""
+    return float(np.exp(np.linalg.slogdet(covariance)[1] / len(covariance)))
+
+
+def correlate(a: Array, b: Array, starts: Array, n_lags: int) -> Array:
+    """Sums of a[k + lag] b[k] within records, by column, for lags from 0. NaN counts as 0."""
+    sums = np.zeros((n_lags, *np.broadcast_shapes(a.shape[1:], b.shape[1:])))
+    for first, second in zip(np.split(a, starts[1:]), np.split(b, starts[1:]), strict=True):
+        n = min(n_lags, len(first))
+        size = fft.next_fast_len(len(first) + n, real=True)
+        A, B = (fft.rfft(np.nan_to_num(signal), size, axis=0) for signal in (first, second))
+        sums[:n] += fft.irfft(A * B.conj(), size, axis=0)[:n]
+    return sums
+
+
+def autocorrelation(residuals: Array, starts: Array, n_lags: int) -> Array:
+    sums = correlate(residuals, residuals, starts, n_lags)
+    return sums / np.maximum(sums[0], np.finfo(float).tiny)
+
+
+def correlation_time(residuals: Array, starts: Array) -> float:
+    """How many residuals carry the information of one independent residual.
+
+    The sum of squared autocorrelations, unlike their plain sum, also sees
+    residuals that oscillate. Lags count up to the first run of insignificant ones.
+    """
+    n = len(residuals)
+    times = []
+    for rho in autocorrelation(residuals, starts, max(n // 8, 2)).T:
+        total = 1 + 2 * np.cumsum(rho[1:] ** 2)
+        lags = np.arange(1, len(rho))
+        # Bartlett: each estimate of rho² is too large by about total / n.
+        total /= 1 + 2 * lags / n
+        settled = lags >= 10 * total
+        times.append(total[np.argmax(settled)] if settled.any() else total[-1])
+    return max(float(np.mean(times)), 1.0)

@@ -1,0 +1,107 @@
+"""Normal equations in θ and every record's initial state.
+
+An initial state touches only its own record, so the matrix is an arrow. Its
+Schur complement keeps the cost linear in the number of records.
+"""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import cho_solve, solve_triangular
+
+from sklpv._kernels.stream import JacobianChunk
+from sklpv._kernels.structure import Structure
+from sklpv._typing import Array
+
+
+class Point(NamedTuple):
+    """The unknowns, or a direction among them."""
+
+    theta: Array
+    x0: Array  # (n_records, n_states)
+
+    def plus(self, other: "Point", times: float = 1.0) -> "Point":
+        return Point(self.theta + times * other.theta, self.x0 + times * other.x0)
+
+    def dot(self, other: "Point") -> float:
+        return float(self.theta @ other.theta + np.vdot(self.x0, other.x0))
+
+
+class Factorisation(NamedTuple):
+    cholesky: Array  # lower, of θ's precision with the initial states marginalised
+    x0_root: Array  # of each initial state's covariance, given θ
+    x0_gain: Array  # how each initial state's optimum moves with θ
+
+    def solve(self, b: Point) -> Point:
+        reduced = b.theta + np.tensordot(b.x0, self.x0_gain, 2)
+        theta = cho_solve((self.cholesky.T, False), reduced, check_finite=False)
+        local = self.x0_root @ (self.x0_root.mT @ b.x0[..., None])
+        return Point(theta, local[..., 0] + self.x0_gain @ theta)
+
+    def covariance_root(self) -> Array:
+        """R with R Rᵀ the covariance of θ."""
+        identity = np.eye(len(self.cholesky))
+        return solve_triangular(self.cholesky, identity, lower=True, check_finite=False).T
+
+    def log_determinant(self) -> float:
+        x0_part = np.log(np.diagonal(self.x0_root, axis1=1, axis2=2)).sum()
+        return 2 * float(np.log(np.diag(self.cholesky)).sum() - x0_part)
+
+
+class NormalEquations(NamedTuple):
+    theta_theta: Array
+    x0_theta: Array  # (n_records, n_states, n_parameters)
+    x0_x0: Array  # (n_records, n_states, n_states)
+    gradient: Point
+
+    def is_finite(self) -> bool:
+        return bool(np.isfinite(self.theta_theta).all() and np.isfinite(self.x0_x0).all())
+
+    def factor(self, theta_damping: Array | float = 0.0, x0_damping: float = 0.0) -> Factorisation:
+        x0_x0 = self.x0_x0 + x0_damping * np.eye(self.x0_x0.shape[1])
+        x0_root = np.linalg.inv(cholesky(x0_x0, x0_x0)).mT
+        coupling = x0_root.mT @ self.x0_theta
+        stacked = coupling.reshape(-1, coupling.shape[2])
+        schur = self.theta_theta - stacked.T @ stacked
+        schur[np.diag_indices_from(schur)] += theta_damping
+        return Factorisation(cholesky(schur, self.theta_theta), x0_root, -x0_root @ coupling)
+
+
+def cholesky(matrix: Array, source: Array) -> Array:
+    """Factor a matrix that is definite but for the rounding errors of summing `source`."""
+    diagonal = np.diagonal(source, axis1=-2, axis2=-1)[..., None] * np.eye(matrix.shape[-1])
+    for jitter in 10.0 ** np.arange(-15, 0, 2):
+        try:
+            return np.linalg.cholesky(matrix + jitter * diagonal)
+        except np.linalg.LinAlgError:
+            continue
+    raise np.linalg.LinAlgError("The Gauss-Newton Hessian is not positive definite.")
+
+
+def accumulate(
+    structure: Structure, chunks: Iterable[JacobianChunk], residuals: Array, starts: Array
+) -> NormalEquations:
+    """Sum JᵀJ and Jᵀε chunk by chunk, so that no whole Jacobian is ever held."""
+    n_x, n_y = structure.n_states, structure.n_outputs
+    width = n_x + structure.n_parameters
+    gram, gradient = np.zeros((width, width)), np.zeros(width)
+    x0_gram, x0_gradient = np.zeros((len(starts), n_x, width)), np.zeros((len(starts), n_x))
+    with np.errstate(all="ignore"):  # callers ask `is_finite`
+        for rows, chunk, _ in chunks:
+            J, e = chunk.reshape(-1, width), residuals[rows].ravel()
+            chunk_gram, chunk_gradient = J.T @ J, e @ J
+            gram += chunk_gram
+            gradient += chunk_gradient
+            first, last = np.searchsorted(starts, [rows.start, rows.stop - 1], side="right") - 1
+            if first == last:
+                x0_gram[first] += chunk_gram[:n_x]
+                x0_gradient[first] += chunk_gradient[:n_x]
+                continue
+            edges = [0, *(starts[first + 1 : last + 1] - rows.start) * n_y, len(J)]
+            for record, a, b in zip(range(first, last + 1), edges, edges[1:], strict=False):
+                x0_gram[record] += J[a:b, :n_x].T @ J[a:b]
+                x0_gradient[record] += e[a:b] @ J[a:b, :n_x]
+    return NormalEquations(
+        gram[n_x:, n_x:], x0_gram[..., n_x:], x0_gram[..., :n_x], Point(gradient[n_x:], x0_gradient)
+    )

@@ -1,0 +1,167 @@
+"""The predictive distribution of one record, in time linear in its length."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sklpv._inference.calibration import Calibration, Rival
+from sklpv._inference.identify import Identified
+from sklpv._inference.initial_state import Belief, Observer
+from sklpv._inference.posterior import matrix_root
+from sklpv._kernels import stream
+from sklpv._typing import Array
+
+CEILING = 1e50  # scaled outputs stop here, so that their squares stay finite
+_N_GUESSES = 24
+_ONE_RECORD = np.zeros(1, int)
+
+
+@dataclass(frozen=True)
+class Start:
+    """The state of the chosen model, and of each model that it is compared with."""
+
+    belief: Belief
+    others: Array  # (n_others, n_states)
+
+
+@dataclass(frozen=True)
+class Prediction:
+    mean: Array
+    states: Array
+    end: Start  # its belief has the gain and root of the start, unless bands were asked for
+    epistemic: Array | None = None  # (n_samples, n_outputs, n_outputs)
+
+
+class Predictor:
+    def __init__(self, model: Identified, calibrated: bool) -> None:
+        self.model, self.structure, self.theta = model, model.structure, model.posterior.theta
+        paper = Calibration(1.0, np.zeros(self.structure.n_outputs))
+        self.calibration = model.calibration if calibrated else paper
+        anchor = self.calibration.anchor
+        self.others: list[Rival] = [*self.calibration.rivals, *([anchor] if anchor else [])]
+
+    def fitted_start(self, record: int) -> Start:
+        belief = self.model.posterior.initial_state(record)
+        belief = replace(belief, root=belief.root * np.sqrt(self.calibration.inflation))
+        return self._start(belief, [other.x0[record] for other in self.others])
+
+    def typical_start(self) -> Start:
+        """For a record that training never saw: like the training records' starts."""
+        x0 = self.model.posterior.x0
+        if len(x0) == 1:
+            return self.fitted_start(0)
+        own = self.model.posterior.x0_root
+        covariance = np.atleast_2d(np.cov(x0.T)) + np.mean(own @ own.mT, axis=0)
+        gain = self.model.posterior.x0_gain.mean(axis=0)
+        belief = Belief(x0.mean(axis=0), gain, matrix_root(covariance))
+        return self._start(belief, [other.x0.mean(axis=0) for other in self.others])
+
+    def unknown_start(self) -> Start:
+        """Anywhere that the training data went."""
+        belief = self._anywhere(self.model.regime_states())
+        return self._start(belief, [other.translate(belief.mean) for other in self.others])
+
+    def given_start(self, x: Array) -> Start:
+        known = self.model.posterior.x0
+        k = np.argmin(np.linalg.norm(known - x, axis=1))
+        shifted = [o.x0[k] + o.translate(x) - o.translate(known[k]) for o in self.others]
+        return self._start(Belief.independent(x, np.zeros((len(x), len(x))), len(self.theta)), shifted)
+
+    def observed_start(self, v: Array, y: Array, with_others: bool) -> Start:
+        model, states = self.model, self.model.regime_states()
+        std = np.sqrt(np.diag(model.noise_covariance))
+        observer = Observer(v, y, std, model.autocorrelation)
+
+        def estimate(theta: Array, visited: Array, guesses: Array) -> Belief:
+            prior = self._anywhere(visited)
+            return observer.estimate(self.structure, theta, replace(prior, root=2 * prior.root), guesses)
+
+        spread = states[:: -(-len(states) // _N_GUESSES)] if self.structure.n_scheduling else states[:1]
+        belief = estimate(self.theta, states, spread)
+        others = [other.translate(belief.mean) for other in self.others]
+        if with_others:
+            others = [
+                estimate(other.theta, other.translate(states), guess[None]).mean
+                for other, guess in zip(self.others, others, strict=True)
+            ]
+        return self._start(belief, others)
+
+    def mean(self, v: Array, start: Start) -> Prediction:
+        states, outputs, last = self._simulate(self.theta, start.belief.mean, v)
+        return Prediction(_hold(outputs), states, replace(start, belief=replace(start.belief, mean=last)))
+
+    def distribution(self, v: Array, start: Start) -> Prediction:
+        """The epistemic covariance is J Σ_ap Jᵀ, plus what calibration adds."""
+        prediction = self.mean(v, start)
+        disagreement, others = self._disagreement(v, start, prediction.mean)
+        with np.errstate(all="ignore"):
+            epistemic = disagreement @ disagreement.mT + np.diag(self.calibration.structural_variance)
+            for rows, factor, s in self._factors(v, start.belief, prediction.states):
+                epistemic[rows] += factor @ factor.mT
+            n = self.structure.n_states
+            gain = s[:, :n] @ start.belief.gain
+            gain[:, : s.shape[1] - n] += s[:, n:]
+            end = Start(Belief(prediction.end.belief.mean, gain, s[:, :n] @ start.belief.root), others)
+        lost = ~(np.abs(epistemic).max(axis=(1, 2)) < CEILING**2)
+        epistemic[lost] = CEILING**2 * np.eye(self.structure.n_outputs)
+        return replace(prediction, end=end, epistemic=epistemic)
+
+    def sample(
+        self, v: Array, start: Start, xi: Array, rng: np.random.RandomState, with_noise: bool
+    ) -> Prediction:
+        """Trajectories of the linearised model, in the last axis of the mean.
+
+        `xi` is standard normal, with a row for each parameter and then each rival:
+        records share it, as they share the model.
+        """
+        prediction = self.mean(v, start)
+        n_theta, (n_rows, n_outputs), n_draws = len(self.theta), prediction.mean.shape, xi.shape[1]
+        z = np.vstack([xi[:n_theta], rng.standard_normal((self.structure.n_states, n_draws))])
+        draws = prediction.mean[..., None] + self._disagreement(v, start, prediction.mean)[0] @ xi[n_theta:]
+        with np.errstate(all="ignore"):
+            for rows, factor, _ in self._factors(v, start.belief, prediction.states):
+                draws[rows] += factor @ z
+        white = np.diag(self.calibration.structural_variance) + with_noise * self.model.noise_covariance
+        draws += matrix_root(white) @ rng.standard_normal((n_rows, n_outputs, n_draws))
+        return replace(prediction, mean=_hold(draws.reshape(n_rows, -1)).reshape(draws.shape))
+
+    def _factors(self, v: Array, belief: Belief, states: Array) -> Iterator[tuple[slice, Array, Array]]:
+        """Yield, by chunk, the outputs' response to the standard normals behind θ and x0."""
+        n, root = self.structure.n_states, self.model.posterior.root * np.sqrt(self.calibration.inflation)
+        loading = np.block([[belief.gain @ root, belief.root], [root, np.zeros((len(root), n))]])
+        for rows, J, s in stream.jacobians(self.structure, self.theta, states, v, _ONE_RECORD):
+            yield rows, (J.reshape(-1, J.shape[2]) @ loading).reshape(J.shape), s
+
+    def _disagreement(self, v: Array, start: Start, mean: Array) -> tuple[Array, Array]:
+        """Return a root of the rivals' mean squared distance from the model, and their last states."""
+        runs = [self._simulate(o.theta, x, v) for o, x in zip(self.others, start.others, strict=True)]
+        n_rivals = len(self.calibration.rivals)
+        centre = _hold(runs[-1].outputs) if self.calibration.anchor else mean
+        distances = np.empty((*mean.shape, n_rivals))
+        # A rival that runs away says "unknown", not "astronomical".
+        limit = 3 * (1 + np.abs(centre))
+        for k, run in enumerate(runs[:n_rivals]):
+            distances[..., k] = np.clip(_hold(run.outputs) - centre, -limit, limit) / np.sqrt(n_rivals)
+        return distances, self._start(start.belief, [run.final_state for run in runs]).others
+
+    def _simulate(self, theta: Array, x0: Array, v: Array) -> stream.Trajectory:
+        return stream.simulate(self.structure, theta, x0[None], v, _ONE_RECORD)
+
+    def _anywhere(self, states: Array) -> Belief:
+        covariance = np.atleast_2d(np.cov(states.T, bias=True))
+        floor = 1e-6 * max(np.trace(covariance), 1.0)
+        return Belief.independent(states.mean(axis=0), matrix_root(covariance, floor), len(self.theta))
+
+    def _start(self, belief: Belief, others: list[Array]) -> Start:
+        return Start(belief, np.reshape(others, (len(others), self.structure.n_states)))
+
+
+def _hold(outputs: Array) -> Array:
+    """From the first row that overflows, stay at the ceiling."""
+    lost = ~(np.abs(outputs).max(axis=1) < CEILING)
+    if lost.any():
+        first = np.argmax(lost)
+        outputs = outputs.copy()
+        outputs[first:] = np.where(outputs[first] < 0, -CEILING, CEILING)
+    return outputs

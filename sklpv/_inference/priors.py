@@ -1,0 +1,177 @@
+"""Where each restart begins, and how its automatic prior relaxes."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from sklpv._inference import linear, subspace
+from sklpv._inference.basis import Affine, increments
+from sklpv._inference.fitting import Fit, Settings
+from sklpv._inference.objective import Prior, simulate
+from sklpv._inference.records import Records
+from sklpv._inference.stability import contracting_norm
+from sklpv._kernels.structure import Structure
+from sklpv._typing import Array
+
+POLE_WEIGHT = 0.3
+RELAXATION = 6.0  # of the automatic variances, from one stage to the next
+FIRST_VARIANCE = 0.4  # times the noise variance, over the number of samples
+LTI_FREEDOM = 3.0
+NETWORK_GAIN = 0.2  # of the first weights; a nearly linear network learns its own features
+MAX_SHIFT = 3.0  # of a group's share of the variance, in one stage
+_SUPPRESSED = 1e-3
+_PAPER_START = 1e-3  # the spread of the scheduled matrices at a start under a given prior
+
+
+class Recipe(NamedTuple):
+    """A guess at where the nonlinearity sits. The data can overrule it."""
+
+    state: bool = True
+    output: bool = True
+    products: bool = True  # rho times x and u; without them rho only adds a term
+    fresh: bool = False  # forget the linear model, which a strong nonlinearity misleads
+
+
+RECIPES = (
+    Recipe(),
+    Recipe(output=False, products=False),
+    Recipe(fresh=True),
+    Recipe(output=False),
+    Recipe(state=False, products=False, fresh=True),
+    Recipe(state=False),
+)
+
+
+def begin(
+    structure: Structure, prior: Fit, records: Records, settings: Settings, index: int, seed: int
+) -> Fit:
+    """Return restart number `index`, from the linear model `prior` on `records`."""
+    rng = np.random.default_rng([seed, index])
+    recipe = RECIPES[index % len(RECIPES)] if settings.variance is None else Recipe()
+    if recipe.fresh and settings.lti_variance is None:
+        prior = _fresh_linear_model(prior, records, rng)
+    fit = embed(structure, prior, settings)
+    theta, variance = fit.point.theta.copy(), fit.prior_variance.copy()
+    lti = is_lti(structure)
+    if settings.lti_variance is None:
+        variance[lti] *= LTI_FREEDOM * FIRST_VARIANCE / len(records)
+    gain = NETWORK_GAIN if settings.variance is None else 1.0
+    for W, b in structure.layers(structure.unpack(theta).network):
+        fan = W.shape[1] if settings.variance is None else sum(W.shape) / 2  # Xavier's
+        W[:] = rng.normal(size=W.shape) * np.sqrt(gain / fan)
+        if b is not None and settings.variance is None:
+            b[:] = 0.3 * rng.normal(size=b.shape)
+    mean = fit.prior_mean
+    if settings.variance is None:
+        # Centred on zero, a tight prior would erase the network and leave a saddle.
+        mean = theta.copy()
+        variance[~lti] *= FIRST_VARIANCE / len(records) * _emphasis(structure, recipe)[~lti]
+    elif not settings.stable:
+        scheduled = _groups(structure) > 0
+        structure.unpack(scheduled).network[:] = False
+        theta[scheduled] = _PAPER_START * rng.normal(size=scheduled.sum())
+        structure.unpack(theta).state[:, 1:] *= np.sqrt(_speeds(prior))
+    per_noise = np.where(lti, settings.lti_variance is None, settings.variance is None)
+    point = fit.point._replace(theta=theta)
+    return replace(fit, point=point, prior_mean=mean, prior_variance=variance, per_noise=per_noise)
+
+
+def embed(structure: Structure, prior: Fit, settings: Settings) -> Fit:
+    """Return the linear model as a model of `structure`, under the weak or the given prior."""
+    model, norm = Affine.unpack(prior.structure, prior.point.theta), None
+    if settings.stable:
+        radius = np.abs(np.linalg.eigvals(model.A)).max()
+        model = model._replace(A=subspace.stabilise(model.A, 0.9999) if radius > 0.9999 else model.A)
+        norm = contracting_norm(model.A)
+    theta = model.pack(structure)
+    variance = np.ones(len(theta))
+    blocks = structure.unpack(variance)
+    blocks.state[:] *= _speeds(prior)
+    for W, _ in structure.layers(blocks.network):
+        W /= W.shape[1]
+    lti = is_lti(structure)
+    for entries, given in (lti, settings.lti_variance), (~lti, settings.variance):
+        if given is not None:
+            variance[entries] = given
+    # A prior that the user states in full is used as stated.
+    if structure.n_scheduling == 0:
+        pole_weight = linear.POLE_WEIGHT if settings.lti_variance is None else 0.0
+    else:
+        has_box = structure.scheduling_map != "unbounded"
+        pole_weight = POLE_WEIGHT if settings.automatic and has_box else 0.0
+    point = prior.point._replace(theta=theta)
+    return Fit(structure, point, theta, variance, np.zeros(len(theta), bool), pole_weight, norm)
+
+
+def relax(fit: Fit, prior: Prior, posterior_variance: Array) -> Fit:
+    """Loosen the automatic prior, most for the groups of weights that the data use.
+
+    The shares follow MacKay's evidence update. The overall level does not: with
+    coloured residuals the evidence overfits, so held-out data choose it.
+    """
+    groups = _groups(fit.structure) * fit.per_noise
+    determined = np.bincount(groups, np.maximum(1 - posterior_variance / prior.variance, 0))
+    used = np.bincount(groups, (fit.point.theta - prior.mean) ** 2 / prior.variance)
+    average = (used[1:].sum() + 1e-12) / (determined[1:].sum() + 1e-12)
+    shift = np.clip((used / average + 0.1) / (determined + 0.1), 1 / MAX_SHIFT, MAX_SHIFT)
+    shift[0] = 1
+    factor = np.where(fit.per_noise, RELAXATION * shift[groups], 1.0)
+    return replace(fit, prior_variance=fit.prior_variance * factor)
+
+
+def is_lti(structure: Structure) -> Array:
+    """Which parameters belong to M_0."""
+    mask = np.zeros(structure.n_parameters, bool)
+    blocks = structure.unpack(mask)
+    blocks.state[:, 0] = blocks.output[:, 0] = True
+    return mask
+
+
+def _groups(structure: Structure) -> Array:
+    """0 for M_0; a number each for the scheduled A, B, C, D, offsets, network inputs and layers."""
+    groups = np.zeros(structure.n_parameters, int)
+    blocks = structure.unpack(groups)
+    for first, block in (1, blocks.state), (4, blocks.output):
+        block[:, 1:] = first + (np.arange(block.shape[2]) >= structure.n_states)
+        if structure.intercept:
+            block[:, 1:, -1] = first + 2
+    for depth, (W, b) in enumerate(structure.layers(blocks.network)):
+        W[:] = groups.max() + 1 + (np.arange(W.shape[1]) if depth == 0 else 0)
+        if b is not None:
+            b[:] = groups.max() + 1
+    return groups
+
+
+def _emphasis(structure: Structure, recipe: Recipe) -> Array:
+    emphasis = np.ones(structure.n_parameters)
+    blocks = structure.unpack(emphasis)
+    for block, wanted in (blocks.state, recipe.state), (blocks.output, recipe.output):
+        block *= 1.0 if wanted else _SUPPRESSED
+        if structure.intercept and not recipe.products:
+            block[..., :-1] *= _SUPPRESSED
+    return emphasis
+
+
+def _speeds(prior: Fit) -> Array:
+    """The squared speed of each state, which the linear model's own prior holds."""
+    return prior.structure.unpack(prior.prior_variance).state[:, :1, :1]
+
+
+def _fresh_linear_model(prior: Fit, records: Records, rng: np.random.Generator) -> Fit:
+    """Random resonances around the bandwidth of the linear model's output."""
+    structure = prior.structure
+    outputs = simulate(structure, prior.point, records).outputs
+    power = np.sum(increments(outputs, records.starts) ** 2) / len(outputs)
+    bandwidth = np.clip(np.sqrt(power / (outputs.var(axis=0).sum() + 1e-12)), 1e-3, 0.5)
+    A = np.zeros((structure.n_states, structure.n_states))
+    for k in range(0, len(A), 2):
+        angle = bandwidth * 4 ** rng.uniform(-1, 1)
+        if k + 1 < len(A):
+            rotation = [[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]]
+            A[k : k + 2, k : k + 2] = np.exp(-0.15 * angle) * np.array(rotation)
+        else:
+            A[k, k] = np.exp(-angle / 2)
+    model = Affine(*map(np.zeros_like, Affine.unpack(structure, prior.point.theta)))
+    model = model._replace(A=A, B=rng.normal(size=model.B.shape))
+    return linear.as_prior(structure, model, np.zeros_like(prior.point.x0), records)

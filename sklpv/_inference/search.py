@@ -1,0 +1,162 @@
+"""Race restarts along a path of ever looser priors, judged on held-out blocks."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from sklpv._inference import priors
+from sklpv._inference.fitting import Fit, Residuals, Settings, converge, descend, objective, residuals
+from sklpv._inference.objective import simulate
+from sklpv._inference.records import Records
+from sklpv._inference.workers import Workers
+from sklpv._kernels import stream
+from sklpv._kernels.structure import Structure
+from sklpv._typing import Array
+
+SEARCH_ROWS = 12_000
+N_PIECES = 6
+HELD_OUT = 0.25
+HEATS = ((5, 0.5), (8, 0.25), (13, 0.0))  # run up to this stage, then keep this share
+PATIENCE = 3
+MIN_STAGE = 6
+MARGIN = 0.5  # nats of held-out likelihood that each looser prior must earn
+MAX_MARGIN = 0.03
+_BLOW_UP = 5.0
+
+
+@dataclass(frozen=True)
+class Trial:
+    """The data of the search: pieces of the records, each with its end held out.
+
+    No later sample steers a piece's end, so it is predicted as new data would be.
+    """
+
+    training: Records
+    held_out: Array  # y, NaN where `training` has it
+    origins: Array  # the row of the whole data at which each piece begins
+
+    @classmethod
+    def of(cls, records: Records) -> "Trial":
+        excerpt, origins = records.excerpt(SEARCH_ROWS, N_PIECES)
+        if excerpt is records:
+            excerpt = records.cut(max(-(-len(records) // N_PIECES), min(-(-len(records) // 2), 128)))
+            origins = excerpt.starts
+        held = np.zeros(excerpt.y.shape, bool)
+        for rows in excerpt.slices:
+            measured = np.isfinite(excerpt.y[rows])
+            held[rows] = np.cumsum(measured, axis=0) > np.ceil((1 - HELD_OUT) * measured.sum(axis=0))
+        training = replace(excerpt, y=np.where(held, np.nan, excerpt.y))
+        return cls(training, np.where(held, excerpt.y, np.nan), origins)
+
+
+@dataclass(frozen=True)
+class Probe:
+    """Inputs like the training inputs, but new: backwards, then with their blocks shuffled."""
+
+    v: Array
+    limit: float
+
+    @classmethod
+    def of(cls, records: Records, linear: Fit, seed: int) -> "Probe":
+        v = records.v[:SEARCH_ROWS]
+        blocks = np.array_split(v, 16)
+        v = np.concatenate([v[::-1], *(blocks[k] for k in np.random.default_rng(seed).permutation(16))])
+        usual = max(np.nanquantile(np.abs(records.y), 0.98), cls(v, np.inf).peak(linear), 1.0)
+        return cls(v, _BLOW_UP * usual)
+
+    def peak(self, fit: Fit) -> float:
+        run = stream.simulate(fit.structure, fit.point.theta, fit.point.x0[:1], self.v, np.zeros(1, int))
+        return float(np.abs(run.outputs).max())
+
+    def passes(self, fit: Fit) -> bool:
+        return self.peak(fit) < self.limit
+
+
+@dataclass(frozen=True)
+class Candidate:
+    fit: Fit
+    training: Residuals
+    held_out: Residuals
+    score: float  # the log of the held-out error, plus what the looser prior must earn
+    stage: int
+
+
+@dataclass(frozen=True)
+class _Path:
+    fit: Fit
+    stage: int = 0
+    handicap: float = 0.0
+    best: Candidate | None = None
+    finished: bool = False
+    promise: float = np.inf
+
+    @property
+    def score(self) -> float:
+        return self.best.score if self.best else np.inf
+
+
+def search(
+    structure: Structure,
+    linear: Fit,
+    records: Records,
+    trial: Trial,
+    probe: Probe,
+    settings: Settings,
+    n_restarts: int,
+    seed: int,
+    workers: Workers,
+) -> list[Candidate]:
+    """Return the best model of each restart that survives the probe, best first."""
+    x0 = simulate(linear.structure, linear.point, records).states[trial.origins]
+    linear = replace(linear, point=linear.point._replace(x0=x0))
+    paths = [
+        _Path(priors.begin(structure, linear, trial.training, settings, index, seed))
+        for index in range(n_restarts)
+    ]
+    for last_stage, share in HEATS:
+        running = [k for k, path in enumerate(paths) if not path.finished]
+        if not running:
+            break
+        task = partial(_follow, trial, probe, settings, last_stage)
+        results = workers.map(task, [paths[k] for k in running], f"restarts, to stage {last_stage}")
+        for k, path in zip(running, results, strict=True):
+            paths[k] = path
+        paths.sort(key=lambda path: (path.finished, path.promise))
+        keep = max(int(np.ceil(share * n_restarts)), 2)
+        paths[keep:] = [replace(path, finished=True) for path in paths[keep:]]
+    return sorted((path.best for path in paths if path.best), key=lambda best: best.score)
+
+
+def _follow(trial: Trial, probe: Probe, settings: Settings, last_stage: int, path: _Path) -> _Path:
+    while path.stage < last_stage and not path.finished:
+        path = _advance(trial, probe, settings, path)
+    return path
+
+
+def _advance(trial: Trial, probe: Probe, settings: Settings, path: _Path) -> _Path:
+    """Fit under the present prior, judge the result, and loosen the prior."""
+    left = residuals(path.fit, trial.training, settings.robust)
+    if left is None:
+        return replace(path, finished=True)
+    if settings.variance is None:
+        cost = objective(path.fit, trial.training, left, settings)
+        fit, solution = descend(path.fit, cost, left, settings, settings.one_round.max_iter)
+        equations = solution.equations or cost.normal_equations(solution.best)
+        if not equations.is_finite():
+            return replace(path, finished=True)
+        looser = priors.relax(fit, cost.prior, np.sum(equations.factor().covariance_root() ** 2, axis=1))
+    else:
+        fit = looser = converge(path.fit, trial.training, settings)
+
+    outputs, starts = simulate(fit.structure, fit.point, trial.training).outputs, trial.training.starts
+    best, handicap, promise = path.best, path.handicap, np.inf
+    if probe.passes(fit) and np.abs(outputs).max() < 1e3 * probe.limit:
+        training = Residuals.of(outputs - trial.training.y, starts, settings.robust)
+        held_out = Residuals.of(outputs - trial.held_out, starts, settings.robust)
+        handicap += min(MARGIN * left.correlation_time / max(held_out.count, 1), MAX_MARGIN)
+        promise = training.log_rms + held_out.log_rms
+        if held_out.log_rms + handicap < path.score:
+            best = Candidate(fit, training, held_out, held_out.log_rms + handicap, path.stage)
+    stale = best is not None and path.stage >= max(best.stage + PATIENCE, MIN_STAGE)
+    return _Path(looser, path.stage + 1, handicap, best, stale or settings.variance is not None, promise)

@@ -1,0 +1,131 @@
+"""Terms of the cost that keep a model stable."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
+
+import numpy as np
+from scipy.linalg import solve_discrete_lyapunov
+
+from sklpv._kernels.structure import Structure
+from sklpv._typing import Array
+
+_MAX_GAIN = 1 - 1e-6
+_STIFFNESS = 10.0
+
+
+@dataclass(frozen=True)
+class _CornerTerm:
+    """A function of A(rho) at the corners of the scheduling box."""
+
+    structure: Structure
+
+    @cached_property
+    def corners(self) -> Array:
+        """[1, rho] at each corner of the box |rho_i| ≤ 1."""
+        return np.array([(1.0, *c) for c in product((-1, 1), repeat=self.structure.n_scheduling)])
+
+    @cached_property
+    def indices(self) -> Array:
+        """Where A_0, A_1, ... sit in θ."""
+        blocks = self.structure.unpack(np.arange(self.structure.n_parameters))
+        return blocks.state[:, :, : self.structure.n_states].swapaxes(0, 1).ravel()
+
+    def matrices(self, theta: Array) -> Array:
+        n = self.structure.n_states
+        return (self.corners @ theta[self.indices].reshape(-1, n * n)).reshape(-1, n, n)
+
+    def spread(self, d_corners: Array) -> Array:
+        """Turn derivatives with respect to the corners' matrices into a gradient in θ."""
+        gradient = np.zeros(self.structure.n_parameters)
+        gradient[self.indices] = (self.corners.T @ d_corners.reshape(len(d_corners), -1)).ravel()
+        return gradient
+
+
+@dataclass(frozen=True)
+class PolePenalty(_CornerTerm):
+    """A price on the log time constant of every pole, which turns steep at the unit circle.
+
+    Left free, a spare mode becomes a clock that fits the drift of the training
+    record and ruins any other. A slow pole that the data need pays gladly.
+    """
+
+    horizon: int  # time constants beyond this many samples all cost the same
+    weight: float
+
+    def value(self, theta: Array) -> float:
+        decay = self._decay(np.linalg.eigvals(self.matrices(theta)))
+        growth = np.maximum(-decay, 0)
+        price = np.log((1 + self.horizon / 2) / (1 + np.maximum(decay, 0)))
+        price += growth + _STIFFNESS * growth**2 / 2
+        return self.weight * float(price.mean(axis=0).sum())
+
+    def gradient(self, theta: Array) -> Array:
+        d_decay, slope, _ = self._linearise(theta)
+        return self.spread(np.einsum("ck,ckj->cj", slope, d_decay))
+
+    def add_hessian(self, theta: Array, hessian: Array) -> None:
+        d_decay, _, curvature = self._linearise(theta)
+        J = np.einsum("ck,cr,ckj->ckrj", np.sqrt(curvature), self.corners, d_decay)
+        J = J.reshape(curvature.size, -1)
+        hessian[np.ix_(self.indices, self.indices)] += J.T @ J
+
+    def _decay(self, poles: Array) -> Array:
+        return (1 - np.abs(poles) ** 2) * self.horizon / 2
+
+    def _linearise(self, theta: Array) -> tuple[Array, Array, Array]:
+        poles, right = np.linalg.eig(self.matrices(theta))
+        d_decay = np.einsum("ck,cki,cjk->ckij", poles.conj(), np.linalg.pinv(right), right).real
+        decay, weight = self._decay(poles), self.weight / len(poles)
+        inverse = 1 / (1 + np.maximum(decay, 0))
+        return (
+            -self.horizon * d_decay.reshape(*poles.shape, -1),
+            weight * (_STIFFNESS * np.minimum(decay, 0) - inverse),
+            weight * np.where(decay < 0, _STIFFNESS, inverse**2),
+        )
+
+
+@dataclass(frozen=True)
+class Barrier(_CornerTerm):
+    """-log det(I - GᵀG), averaged over G = L A(rho) L⁻¹ at the corners.
+
+    It is finite only where ‖G‖ < 1 at every corner and so, by convexity, in the
+    whole box. A solver that never accepts an infinite cost never leaves that set.
+    """
+
+    L: Array
+    weight: float = 1.0
+
+    def value(self, theta: Array) -> float:
+        gains = np.linalg.svd(self._G(theta), compute_uv=False)
+        if gains.max() >= 1:
+            return np.inf
+        return -self.weight * float(np.log1p(-(gains**2)).mean(axis=0).sum())
+
+    def gradient(self, theta: Array) -> Array:
+        G = self._G(theta)
+        d_G = 2 * self.weight / len(G) * G @ np.linalg.inv(np.eye(len(self.L)) - G.mT @ G)
+        return self.spread(d_G.reshape(len(G), -1) @ self._A_to_G)
+
+    def add_hessian(self, theta: Array, hessian: Array) -> None:
+        identity, weight = np.eye(len(self.L)), self.weight / len(self.corners)
+        for corner, G in zip(self.corners, self._G(theta), strict=True):
+            right, left = np.linalg.inv(identity - G.T @ G), np.linalg.inv(identity - G @ G.T)
+            twist = np.einsum("il,kj->ijkl", G @ right, G @ right).reshape(G.size, G.size)
+            d2_A = 2 * weight * self._A_to_G.T @ (np.kron(left, right) + twist) @ self._A_to_G
+            hessian[np.ix_(self.indices, self.indices)] += np.kron(np.outer(corner, corner), d2_A)
+
+    @cached_property
+    def _A_to_G(self) -> Array:
+        return np.kron(self.L, np.linalg.inv(self.L).T) / _MAX_GAIN
+
+    def _G(self, theta: Array) -> Array:
+        A = self.matrices(theta)
+        return (A.reshape(len(A), -1) @ self._A_to_G.T).reshape(A.shape)
+
+
+def contracting_norm(A: Array) -> Array:
+    """Return L such that the stable matrix `A` shrinks ‖L x‖."""
+    rate = (_MAX_GAIN + np.abs(np.linalg.eigvals(A)).max()) / 2
+    P = solve_discrete_lyapunov(A.T / rate, np.eye(len(A)), method="bilinear")
+    return np.linalg.cholesky((P + P.T) / 2).T
