@@ -1,0 +1,17 @@
+"""Learn a nonlinear dynamic system as an LPV state-space model, with uncertainty bands."""
+
+from sklpv._estimators.bla import BLAEstimator
+from sklpv._estimators.lpv import LPVSSRegressor
+from sklpv._estimators.simulation import Simulation, SimulationState
+from sklpv._model.lpv import LPVModel
+from sklpv._model.posterior import Posterior
+
+__version__ = "0.1.0"
+__all__ = [
+    "BLAEstimator",
+    "LPVModel",
+    "LPVSSRegressor",
+    "Posterior",
+    "Simulation",
+    "SimulationState",
+]

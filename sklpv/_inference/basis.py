@@ -1,5 +1,6 @@
 """Linear models as matrices, and the state basis in which priors are stated."""
 
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -77,3 +78,29 @@ def state_speeds(states: Array, starts: Array) -> Array:
     """How far each whitened state moves in a step: the natural size of its equation's terms."""
     steps = increments(states, starts)
     return np.clip(np.sqrt((steps**2).sum(axis=0) / max(len(steps), 1)), 1e-3, 1.0)
+
+
+def basis_directions(structure: Structure, theta: Array) -> Array:
+    """The directions in θ, as columns, that only turn the state x into x + ε (E x + e)."""
+    n, weights = structure.n_states, structure.unpack(theta)
+    directions = []
+    for i, j in product(range(n), range(n + structure.intercept)):
+        change = structure.unpack(np.zeros(len(theta)))
+        column = j if j < n else -1
+        change.state[..., column] -= weights.state[..., i]
+        change.output[..., column] -= weights.output[..., i]
+        if j < n:
+            change.state[i] += weights.state[j]
+        else:
+            change.state[i, 0, -1] += 1
+        first_layers = structure.layers(weights.network)[:1], structure.layers(change.network)[:1]
+        for (W, _), (d_W, d_b) in zip(*first_layers, strict=True):
+            if j < n:
+                d_W[:, j] -= W[:, i]
+            elif d_b is not None:
+                d_b -= W[:, i]
+            else:  # no bias to absorb a shift
+                change.state[:, 0] -= np.tensordot(W[:, i], weights.state[:, 1:], (0, 1))
+                change.output[:, 0] -= np.tensordot(W[:, i], weights.output[:, 1:], (0, 1))
+        directions.append(change.pack())
+    return np.column_stack(directions)

@@ -43,11 +43,16 @@ class Identified:
     regime: Regime
     log_evidence: float
     n_determined: float  # the effective number of parameters
-    n_measurements: int
+    counts: Array  # of the measurements of each output in the fit
+    residual_std: Array
 
     @property
     def structure(self) -> Structure:
         return self.fit.structure
+
+    @property
+    def n_measurements(self) -> int:
+        return int(self.counts.sum())
 
     def regime_states(self) -> Array:
         v, starts = self.regime.v, self.regime.starts
@@ -153,7 +158,8 @@ def conclude(fit: Fit, records: Records, settings: Settings) -> Identified:
         Regime(excerpt.v.copy(), excerpt.starts, at.states[origins]),
         log_evidence(cost, at, factors),
         determined,
-        left.count,
+        np.isfinite(records.y).sum(axis=0),
+        np.sqrt(np.diag(left.covariance)),
     )
 
 

@@ -18,6 +18,7 @@ POLE_WEIGHT = 0.3
 RELAXATION = 6.0  # of the automatic variances, from one stage to the next
 FIRST_VARIANCE = 0.4  # times the noise variance, over the number of samples
 LTI_FREEDOM = 3.0
+BLA_FREEDOM = 3.0
 NETWORK_GAIN = 0.2  # of the first weights; a nearly linear network learns its own features
 MAX_SHIFT = 3.0  # of a group's share of the variance, in one stage
 _SUPPRESSED = 1e-3
@@ -55,7 +56,7 @@ def begin(
     theta, variance = fit.point.theta.copy(), fit.prior_variance.copy()
     lti = is_lti(structure)
     if settings.lti_variance is None:
-        variance[lti] *= LTI_FREEDOM * FIRST_VARIANCE / len(records)
+        variance[lti] *= (LTI_FREEDOM if recipe.fresh else BLA_FREEDOM) * FIRST_VARIANCE / len(records)
     gain = NETWORK_GAIN if settings.variance is None else 1.0
     for W, b in structure.layers(structure.unpack(theta).network):
         fan = W.shape[1] if settings.variance is None else sum(W.shape) / 2  # Xavier's

@@ -16,6 +16,7 @@ from sklpv._typing import Array
 
 SEARCH_ROWS = 12_000
 N_PIECES = 6
+MIN_PIECE = 128
 HELD_OUT = 0.25
 HEATS = ((5, 0.5), (8, 0.25), (13, 0.0))  # run up to this stage, then keep this share
 PATIENCE = 3
@@ -23,6 +24,7 @@ MIN_STAGE = 6
 MARGIN = 0.5  # nats of held-out likelihood that each looser prior must earn
 MAX_MARGIN = 0.03
 _BLOW_UP = 5.0
+_WORK = 2e8
 
 
 @dataclass(frozen=True)
@@ -40,7 +42,7 @@ class Trial:
     def of(cls, records: Records) -> "Trial":
         excerpt, origins = records.excerpt(SEARCH_ROWS, N_PIECES)
         if excerpt is records:
-            excerpt = records.cut(max(-(-len(records) // N_PIECES), min(-(-len(records) // 2), 128)))
+            excerpt = records.cut(max(-(-len(records) // N_PIECES), min(-(-len(records) // 2), MIN_PIECE)))
             origins = excerpt.starts
         held = np.zeros(excerpt.y.shape, bool)
         for rows in excerpt.slices:
@@ -94,6 +96,12 @@ class _Path:
     @property
     def score(self) -> float:
         return self.best.score if self.best else np.inf
+
+
+def affordable_restarts(structure: Structure, records: Records) -> int:
+    """Up to three rounds of the recipes, where an iteration is cheap."""
+    work = min(len(records), SEARCH_ROWS) * structure.n_outputs * structure.n_parameters**2
+    return len(priors.RECIPES) * int(np.clip(_WORK // work, 1, 3))
 
 
 def search(

@@ -1,0 +1,424 @@
+"""What both estimators do once they are fitted."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from numbers import Integral, Real
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import ndtri
+from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import check_consistent_length, check_random_state, check_scalar
+from sklearn.utils._param_validation import Interval, StrOptions
+from sklearn.utils.validation import check_is_fitted
+
+from sklpv._estimators import data
+from sklpv._estimators.handoff import fingerprint
+from sklpv._estimators.scores import r2_of_measured
+from sklpv._estimators.simulation import Fitted, Simulation, Simulator
+from sklpv._estimators.summary import summarise
+from sklpv._inference import checks, noise, update
+from sklpv._inference.identify import Identified
+from sklpv._inference.objective import simulate
+from sklpv._inference.records import Records
+from sklpv._kernels.runtime import single_threaded_blas
+from sklpv._model.posterior import Posterior
+from sklpv._model.units import Scale, Units
+from sklpv._typing import Array, Seed
+
+_START = dict.fromkeys(("records", "x0", "y_init"), True)
+
+
+class StateSpaceRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
+    # Ignoring `records` would give a wrong model, so routing sends it without being asked.
+    __metadata_request__fit: ClassVar = {"records": True}
+    __metadata_request__predict: ClassVar = {**_START, "return_std": True, "return_cov": True}
+    __metadata_request__score: ClassVar = _START
+
+    _parameter_constraints: ClassVar[dict[str, Any]] = {
+        "n_states": [Interval(Integral, 1, None, closed="left"), None],
+        "feedthrough": ["boolean"],
+        "fit_intercept": ["boolean"],
+        "loss": [StrOptions({"squared_error", "robust"})],
+        "uncertainty": [StrOptions({"calibrated", "laplace"})],
+        "tol": [Interval(Real, 0, None, closed="left")],
+        "dt": [Interval(Real, 0, None, closed="neither"), None],
+        "n_jobs": [Integral, None],
+        "random_state": ["random_state"],
+        "verbose": ["verbose"],
+    }
+
+    fit_intercept: bool
+    loss: str
+    uncertainty: str
+    dt: float | None
+    _fitted: Fitted
+
+    def predict(
+        self,
+        X: ArrayLike,
+        *,
+        x0: Any = None,
+        y_init: Any = None,
+        records: Any = None,
+        return_std: bool = False,
+        return_cov: bool = False,
+    ) -> Any:
+        """Simulate the model from the inputs alone.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The inputs. Rows are consecutive samples.
+        x0 : array-like of shape (n_states,), SimulationState, or dict of these, optional
+            The initial state, or the ``final_state`` of a :meth:`simulate` to continue.
+            A dict by label, or a 2-D array, gives each record its own. By default,
+            the fitted ``x0_``.
+        y_init : array-like of shape (n_first, n_outputs), or dict of these, optional
+            The outputs measured at the first rows of X, or of each record. The
+            initial state is estimated from them, and its uncertainty enters the bands.
+        records : array-like of shape (n_samples,), optional
+            The experiment of each row. Each is simulated on its own.
+        return_std : bool, default=False
+            Also return the standard deviation, noise included.
+        return_cov : bool, default=False
+            Also return the covariance between the outputs at each sample, noise included.
+
+        Returns
+        -------
+        mean : ndarray of shape (n_samples,) or (n_samples, n_outputs)
+            Shaped like the y given to ``fit``.
+        std : ndarray, shaped like `mean`
+            Only with `return_std`.
+        covariance : ndarray of shape (n_samples, n_outputs, n_outputs)
+            Only with `return_cov`.
+        """
+        if return_std and return_cov:
+            raise ValueError("Ask for at most one of return_std and return_cov; `simulate` gives both.")
+        if return_std or return_cov:
+            result = self.simulate(X, x0=x0, y_init=y_init, records=records)
+            return result.mean, result.std if return_std else result.covariance
+        with self._simulator(X, x0, y_init, records) as simulator:
+            return self._outputs(simulator.gather(simulator.mean(), "mean"))
+
+    def predict_std(
+        self, X: ArrayLike, *, kind: str = "total", x0: Any = None, y_init: Any = None, records: Any = None
+    ) -> Array:
+        """Say how far each prediction can be trusted.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The inputs.
+        kind : {"total", "epistemic", "aleatoric"}, default="total"
+            The error of a new measurement; the part due to the model; or the part
+            due to noise. The squares of the last two add up to that of the first.
+        x0, y_init, records : optional
+            As in :meth:`predict`.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,) or (n_samples, n_outputs)
+            The standard deviation.
+        """
+        if kind not in ("total", "epistemic", "aleatoric"):
+            raise ValueError(f"kind must be 'total', 'epistemic' or 'aleatoric'; got {kind!r}.")
+        if kind == "aleatoric":
+            with self._simulator(X, x0, y_init, records) as simulator:
+                return self._std(np.tile(self.noise_covariance_, (len(simulator.v), 1, 1)))
+        result = self.simulate(X, x0=x0, y_init=y_init, records=records)
+        return result.std if kind == "total" else self._std(result.epistemic_covariance)
+
+    def predict_interval(
+        self, X: ArrayLike, *, confidence: float = 0.95, x0: Any = None, y_init: Any = None, records: Any = None
+    ) -> tuple[Array, Array]:
+        """Return the band that should hold each new measurement.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The inputs.
+        confidence : float, default=0.95
+            The probability that the band holds any one measurement.
+        x0, y_init, records : optional
+            As in :meth:`predict`.
+
+        Returns
+        -------
+        lower, upper : ndarray of shape (n_samples,) or (n_samples, n_outputs)
+        """
+        check_confidence(confidence)
+        result = self.simulate(X, x0=x0, y_init=y_init, records=records)
+        half_width = ndtri((1 + confidence) / 2) * result.std
+        return result.mean - half_width, result.mean + half_width
+
+    def sample_y(
+        self,
+        X: ArrayLike,
+        n_samples: int = 1,
+        random_state: Seed = None,
+        *,
+        noise: bool = True,
+        x0: Any = None,
+        y_init: Any = None,
+        records: Any = None,
+    ) -> Array:
+        """Draw whole trajectories from the predictive distribution.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_rows, n_features)
+            The inputs.
+        n_samples : int, default=1
+            How many trajectories to draw.
+        random_state : int, RandomState or None, default=None
+            Seeds the draws.
+        noise : bool, default=True
+            Whether to add the measurement noise.
+        x0, y_init, records : optional
+            As in :meth:`predict`.
+
+        Returns
+        -------
+        ndarray of shape (n_rows, n_samples) or (n_rows, n_outputs, n_samples)
+        """
+        check_scalar(n_samples, "n_samples", Integral, min_val=1)
+        with self._simulator(X, x0, y_init, records) as simulator:
+            draws = simulator.sample(n_samples, check_random_state(random_state), noise)
+            scaled = np.moveaxis(simulator.gather(draws, "mean"), -1, 0)
+        return np.moveaxis(self._outputs(scaled), 0, -1)
+
+    def simulate(self, X: ArrayLike, *, x0: Any = None, y_init: Any = None, records: Any = None) -> Simulation:
+        """Simulate, and return the bands, states, scheduling and final state too.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The inputs.
+        x0, y_init, records : optional
+            As in :meth:`predict`.
+
+        Returns
+        -------
+        Simulation
+            Pass its ``final_state`` as `x0` to continue with the next block of inputs.
+        """
+        with self._simulator(X, x0, y_init, records) as simulator:
+            pieces = simulator.distribution()
+        epistemic = self._fitted.units.output_covariance(simulator.gather(pieces, "epistemic"))
+        covariance, states = epistemic + self.noise_covariance_, simulator.gather(pieces, "states")
+        with np.errstate(all="ignore"):  # a divergence has been warned of
+            scheduling = self.model_.scheduling(states, simulator.inputs.X)
+        mean = self._outputs(simulator.gather(pieces, "mean"))
+        return Simulation(
+            mean, self._std(covariance), covariance, epistemic, states, scheduling, simulator.final_state(pieces)
+        )
+
+    def novelty(self, X: ArrayLike, *, x0: Any = None, y_init: Any = None, records: Any = None) -> Array:
+        """Measure how far each sample takes the model from its training regime.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The inputs.
+        x0, y_init, records : optional
+            As in :meth:`predict`.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+            The distance from the state and input to the nearest pair in training.
+            Of samples like those in training, about 95% lie below 1.
+        """
+        with self._simulator(X, x0, y_init, records) as simulator:
+            states = simulator.gather(simulator.mean(), "states")
+            return checks.novelty(self._fitted.identified, states, simulator.v)
+
+    def score(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        *,
+        x0: Any = None,
+        y_init: Any = None,
+        records: Any = None,
+    ) -> float:
+        """Return the R² of the simulation, over the entries of y that are not NaN.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The inputs.
+        y : array-like of shape (n_samples,) or (n_samples, n_outputs)
+            The measured outputs.
+        sample_weight : array-like of shape (n_samples,), optional
+            The weight of each row.
+        x0, y_init, records : optional
+            As in :meth:`predict`.
+
+        Returns
+        -------
+        float
+            The mean over the outputs.
+        """
+        mean = self.predict(X, x0=x0, y_init=y_init, records=records)
+        measured = data.match_outputs(data.read_outputs(y), self._fitted.units, "y")
+        weights = None if sample_weight is None else np.asarray(sample_weight)
+        check_consistent_length(mean, measured, weights)
+        return r2_of_measured(measured, mean.reshape(measured.shape), weights)
+
+    def update_posterior(self, X: ArrayLike, y: ArrayLike, records: Any = None) -> Self:
+        """Fold new records into the posterior, by the Woodbury recursion, without a refit.
+
+        The bands narrow, and ``model_`` moves as far as its linearisation can be
+        trusted. The noise covariance stays. For records from a new regime, refit.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The new inputs.
+        y : array-like of shape (n_samples,) or (n_samples, n_outputs)
+            The new outputs.
+        records : array-like of shape (n_samples,), optional
+            The experiment of each row.
+
+        Returns
+        -------
+        self
+        """
+        check_is_fitted(self)
+        fitted, inputs = self._fitted, data.read_inputs(self, X, records, reset=False)
+        outputs = data.match_outputs(data.read_targets(self, y, len(inputs.X)), fitted.units, "y")
+        new, found = data.to_records(inputs, outputs, fitted.units), fitted.identified
+        with self._all_or_nothing():
+            for rows in new.slices:
+                if np.isfinite(new.y[rows]).any():
+                    found = update.fold_in(found, Records.single(new.v[rows], new.y[rows]), fitted.robust)
+            self._publish(replace(fitted, identified=found))
+        return self
+
+    def summary(self) -> str:
+        """Describe the fitted model in a few lines.
+
+        Returns
+        -------
+        str
+        """
+        check_is_fitted(self)
+        return summarise(type(self).__name__, self._fitted, self.log_evidence_, self._calibrated)
+
+    @property
+    def posterior_(self) -> Posterior:
+        """The Gaussian posterior over the parameters of ``model_``."""
+        check_is_fitted(self)
+        found = self._fitted.identified
+        inflation = found.calibration.inflation if self._calibrated else 1.0
+        return Posterior(found, self._fitted.units, self.model_, inflation)
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_fitted")
+
+    @property
+    def _calibrated(self) -> bool:
+        if self.uncertainty not in ("calibrated", "laplace"):
+            raise ValueError(f"uncertainty must be 'calibrated' or 'laplace'; got {self.uncertainty!r}.")
+        return self.uncertainty == "calibrated"
+
+    @contextmanager
+    def _all_or_nothing(self) -> Iterator[None]:
+        """Leave the estimator as it was if the work fails or is interrupted."""
+        before = dict(vars(self))
+        try:
+            with single_threaded_blas():
+                yield
+        except BaseException:
+            vars(self).clear()
+            vars(self).update(before)
+            raise
+
+    @contextmanager
+    def _simulator(self, X: Any, x0: Any, y_init: Any, records: Any) -> Iterator[Simulator]:
+        check_is_fitted(self)
+        inputs = data.read_inputs(self, X, records, reset=False)
+        dt, seen = self._fitted.units.dt, inputs.layout.dt
+        if self.dt is None and dt and seen and not np.isclose(dt, seen, rtol=0.02, atol=0):
+            raise ValueError(
+                f"X is sampled every {seen:g} s, but the model was fitted at {dt:g} s. Resample X."
+            )
+        with single_threaded_blas():
+            yield Simulator(self._fitted, self._calibrated, inputs, x0, y_init)
+
+    def _units(
+        self, inputs: data.Inputs, outputs: data.Outputs, scheduling_columns: tuple[int, ...] = ()
+    ) -> Units:
+        y = noise.drop_spikes(outputs.y) if self.loss == "robust" else outputs.y
+        X, box = Scale.standard(inputs.X, self.fit_intercept), Scale.to_unit_box(inputs.X)
+        for k in scheduling_columns:
+            X.centre[k], X.spread[k] = box.centre[k], box.spread[k]
+        return Units(
+            X,
+            Scale.standard(y, self.fit_intercept),
+            scheduling_columns,
+            inputs.names or data.default_names("u", inputs.X.shape[1]),
+            outputs.names or data.default_names("y", y.shape[1]),
+            inputs.layout.dt if self.dt is None else float(self.dt),
+            outputs.flat,
+        )
+
+    def _keep(
+        self, found: Identified, units: Units, inputs: data.Inputs, outputs: data.Outputs, records: Records
+    ) -> None:
+        """Store the result of a fit."""
+        states = simulate(found.structure, found.fit.point, records).states
+        model = units.model(found.structure, found.posterior.theta, np.zeros((0, 2)))
+        rho = model.scheduling(states, inputs.X[inputs.layout.order])
+        self._publish(
+            Fitted(
+                found,
+                units,
+                inputs.layout.keys,
+                np.column_stack([rho.min(axis=0), rho.max(axis=0)]),
+                self.loss == "robust",
+                (fingerprint(inputs.X), fingerprint(outputs.y)),
+            )
+        )
+        if not found.fit.converged:
+            warnings.warn(
+                f"{type(self).__name__} was still improving after {self.n_iter_} iterations. "
+                "Raise max_iter or tol.",
+                ConvergenceWarning,
+                stacklevel=2,
+            )
+
+    def _publish(self, fitted: Fitted) -> None:
+        found, units = fitted.identified, fitted.units
+        self._fitted = fitted
+        self.model_ = units.model(found.structure, found.posterior.theta, fitted.scheduling_range)
+        self.n_states_ = found.structure.n_states
+        self.noise_covariance_ = units.output_covariance(found.noise_covariance)
+        self.x0_ = np.array(found.posterior.x0[0] if fitted.record_keys == ("",) else found.posterior.x0)
+        self.n_iter_ = found.fit.n_iter
+        self.log_evidence_ = found.log_evidence - float(found.counts @ np.log(units.y.spread))
+
+    def _outputs(self, scaled: Array) -> Array:
+        units = self._fitted.units
+        y = scaled * units.y.spread + units.y.centre
+        return y[..., 0] if units.flat_output else y
+
+    def _std(self, covariance: Array) -> Array:
+        std = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2))
+        return std[:, 0] if self._fitted.units.flat_output else std
+
+
+def check_confidence(confidence: float) -> None:
+    if not (isinstance(confidence, Real) and 0 < confidence < 1):
+        raise ValueError(f"confidence must lie between 0 and 1, such as 0.95; got {confidence!r}.")
+
+
+def draw_seed(random_state: Seed) -> int:
+    return int(check_random_state(random_state).randint(2**31 - 1))

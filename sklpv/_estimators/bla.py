@@ -1,0 +1,267 @@
+"""The best linear approximation, as a regressor and as a step that hands itself on."""
+
+import copy
+from dataclasses import replace
+from numbers import Integral
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import OneToOneFeatureMixin, TransformerMixin
+from sklearn.utils._param_validation import Interval, StrOptions
+from sklearn.utils.validation import check_is_fitted
+
+from sklpv._estimators import data, handoff, limits
+from sklpv._estimators.base import StateSpaceRegressor, draw_seed
+from sklpv._estimators.timeline import split_time
+from sklpv._inference import linear
+from sklpv._inference.fitting import Settings
+from sklpv._inference.identify import conclude
+from sklpv._inference.workers import Workers
+from sklpv._kernels.structure import Structure
+from sklpv._typing import Array, Seed
+
+if TYPE_CHECKING:
+    import control
+
+
+class _Transformer(TransformerMixin, StateSpaceRegressor):
+    """The plain transform, whose result `set_output` may rebuild as a DataFrame."""
+
+    transform_output: str
+
+    def transform(self, X: Any, *, records: Any = None) -> Any:
+        if self.transform_output == "states":
+            with self._simulator(X, None, None, records) as simulator:
+                return simulator.gather(simulator.mean(), "states")
+        values = self._signals(X)
+        # A DataFrame stays one, because its names and its time index mean something.
+        return copy.copy(X) if hasattr(X, "columns") else values.copy()
+
+    def get_feature_names_out(self, input_features: ArrayLike | None = None) -> Array:
+        """Name the columns of the result of `transform`.
+
+        Parameters
+        ----------
+        input_features : array-like of str, optional
+            The names of the inputs, which must match those seen in ``fit``.
+
+        Returns
+        -------
+        ndarray of str
+        """
+        names = OneToOneFeatureMixin.get_feature_names_out(self, input_features)
+        if self.transform_output == "states":
+            return np.array([f"state{k}" for k in range(self.n_states_)], object)
+        return names
+
+    def _signals(self, X: Any) -> Array:
+        check_is_fitted(self)
+        return data.read_signals(self, X, split_time(X)[0], reset=False)
+
+
+class _HandsItselfOn:
+    """Attaches the model last of all. scikit-learn wraps no method of a plain class."""
+
+    def transform(self: Any, X: ArrayLike, *, records: Any = None) -> Any:
+        """Hand the model on with the inputs, or return its states.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The inputs.
+        records : array-like of shape (n_samples,), optional
+            The experiment of each row. Only the states depend on it.
+
+        Returns
+        -------
+        array-like
+            X unchanged, in a container from which :class:`LPVSSRegressor` takes
+            its prior; or, with ``transform_output="states"``, the simulated states.
+        """
+        result = _Transformer.transform(self, X, records=records)
+        if self.transform_output == "states":
+            return result
+        parcel = handoff.Parcel(copy.copy(self), handoff.fingerprint(self._signals(X)))
+        return handoff.attach(result, parcel)
+
+    def fit_transform(self: Any, X: ArrayLike, y: ArrayLike | None = None, records: Any = None) -> Any:
+        """Fit, then transform the same inputs.
+
+        Parameters
+        ----------
+        X, y, records : array-like
+            As in :meth:`fit`.
+
+        Returns
+        -------
+        array-like
+            As from :meth:`transform`.
+        """
+        return self.fit(X, y, records=records).transform(X, records=records)
+
+
+class BLAEstimator(_HandsItselfOn, _Transformer):
+    """The best linear approximation of a dynamic system, with uncertainty bands.
+
+    Subspace estimates start a minimisation of the simulation error over the
+    matrices and the initial states. Use it as the linear baseline, or put it
+    before :class:`LPVSSRegressor` in a Pipeline, where it becomes the prior.
+
+    Parameters
+    ----------
+    n_states : int, default=None
+        The order. None chooses it from the data, dead time included.
+    feedthrough : bool, default=True
+        Whether the input reaches the output within the same sample, through D.
+    fit_intercept : bool, default=True
+        Whether the equations have offsets. If False, the data are not centred.
+    loss : {"squared_error", "robust"}, default="squared_error"
+        "robust" all but ignores residuals beyond five standard deviations.
+    uncertainty : {"calibrated", "laplace"}, default="calibrated"
+        "calibrated" widens the bands for coloured residuals; "laplace" does not.
+    transform_output : {"inputs", "states"}, default="inputs"
+        What `transform` returns.
+    max_iter : int, default=100
+        The most iterations from any one start.
+    tol : float, default=0.01
+        Stop when an iteration gains less than this share of the cost's own
+        standard deviation.
+    dt : float, default=None
+        The sampling time, for plots and exports. None takes it from a time index.
+    n_jobs : int, default=None
+        How many starts to run at once. -1 uses all cores.
+    random_state : int, RandomState or None, default=None
+        Seeds the one start that is random.
+    verbose : int, default=0
+        Whether to show progress bars.
+
+    Attributes
+    ----------
+    model_ : LPVModel
+        The model, with no scheduling variable, in the units of X and y.
+    n_states_ : int
+        Its order.
+    noise_covariance_ : ndarray of shape (n_outputs, n_outputs)
+        The covariance of the residuals.
+    x0_ : ndarray of shape (n_states,) or (n_records, n_states)
+        The initial state of the training record, or of each of several.
+    log_evidence_ : float
+        The log marginal likelihood of y.
+    n_iter_ : int
+        The iterations of the last solve.
+    n_features_in_ : int
+        The number of columns of X.
+    feature_names_in_ : ndarray of str
+        Their names, if X had any.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from scipy.signal import lfilter
+    >>> from sklpv import BLAEstimator
+    >>> rng = np.random.default_rng(0)
+    >>> u = rng.normal(size=(500, 1))
+    >>> y = lfilter([0, 1], [1, -0.8], u[:, 0]) + 0.01 * rng.normal(size=500)
+    >>> BLAEstimator(random_state=0).fit(u, y).model_.A.round(2)
+    array([[[0.8]]])
+    """
+
+    __metadata_request__transform: ClassVar = {"records": True}
+
+    _parameter_constraints: ClassVar[dict[str, Any]] = {
+        **StateSpaceRegressor._parameter_constraints,
+        "transform_output": [StrOptions({"inputs", "states"})],
+        "max_iter": [Interval(Integral, 1, None, closed="left")],
+    }
+
+    def __init__(
+        self,
+        n_states: int | None = None,
+        *,
+        feedthrough: bool = True,
+        fit_intercept: bool = True,
+        loss: str = "squared_error",
+        uncertainty: str = "calibrated",
+        transform_output: str = "inputs",
+        max_iter: int = 100,
+        tol: float = 0.01,
+        dt: float | None = None,
+        n_jobs: int | None = None,
+        random_state: Seed = None,
+        verbose: int = 0,
+    ) -> None:
+        self.n_states = n_states
+        self.feedthrough = feedthrough
+        self.fit_intercept = fit_intercept
+        self.loss = loss
+        self.uncertainty = uncertainty
+        self.transform_output = transform_output
+        self.max_iter = max_iter
+        self.tol = tol
+        self.dt = dt
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def fit(self, X: ArrayLike, y: ArrayLike, records: Any = None) -> Self:
+        """Fit the linear model.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The inputs. Rows are consecutive samples.
+        y : array-like of shape (n_samples,) or (n_samples, n_outputs)
+            The outputs. NaN marks one that was not measured.
+        records : array-like of shape (n_samples,), optional
+            The experiment of each row. Each has its own initial state.
+
+        Returns
+        -------
+        self
+        """
+        with self._all_or_nothing():
+            inputs = data.read_inputs(self, X, records, reset=True)
+            return self._fit(inputs, data.read_targets(self, y, len(inputs.X)))
+
+    def to_control(self, *, offset_input: bool = False) -> "control.StateSpace":
+        """Return the model as a python-control system, in the units of X and y.
+
+        Parameters
+        ----------
+        offset_input : bool, default=False
+            If True, add a last input, "offset", that brings in the offsets when it
+            is held at 1. The response from ``x0_`` then equals :meth:`predict`.
+
+        Returns
+        -------
+        control.StateSpace
+            Its ``params`` hold ``"state_offset"`` and ``"output_offset"``.
+        """
+        check_is_fitted(self)
+        model = self.model_
+        if offset_input:
+            B, D = np.dstack([model.B, model.state_offset]), np.dstack([model.D, model.output_offset])
+            model = replace(model, B=B, D=D, feature_names=(*model.feature_names, "offset"))
+        return model.frozen()
+
+    def _fit(self, inputs: data.Inputs, outputs: data.Outputs) -> Self:
+        self._validate_params()
+        units = self._units(inputs, outputs)
+        records = data.to_records(inputs, outputs.y, units)
+        settings = Settings(max_iter=self.max_iter, tol=self.tol, robust=self.loss == "robust")
+        task = records, settings, draw_seed(self.random_state), Workers(self.n_jobs, bool(self.verbose))
+        structure = Structure(
+            int(self.n_states or 1),
+            inputs.X.shape[1],
+            outputs.y.shape[1],
+            feedthrough=bool(self.feedthrough),
+            intercept=bool(self.fit_intercept),
+        )
+        limits.check_size(structure, records)
+        limits.warn_of_doubtful_data(records, units.feature_names, structure.n_states, settings.robust)
+        if self.n_states is None:
+            structure = replace(structure, n_states=linear.choose_order(structure, *task))
+        found = conclude(linear.fit_linear(structure, *task), records, settings)
+        self._keep(found, units, inputs, outputs, records)
+        return self

@@ -1,0 +1,51 @@
+"""How a fitted linear model rides down a Pipeline on the inputs it was fitted to."""
+
+import copy
+import hashlib
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sklpv._typing import Array
+
+_KEY = "sklpv_prior"
+
+
+def fingerprint(values: Array) -> str:
+    return hashlib.sha256(np.ascontiguousarray(values)).hexdigest()
+
+
+@dataclass(frozen=True, eq=False)
+class Parcel:
+    estimator: Any
+    fingerprint: str  # of the inputs as they left; a step that changes them breaks it
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Parcel":
+        return self  # pandas copies `attrs` at every operation
+
+
+class _CarryingArray(np.ndarray):
+    """Arrays derived from this one do not inherit the parcel, but pickled ones keep it."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return attach, (np.asarray(self), find(self))
+
+
+def attach(X: Any, parcel: Parcel | None) -> Any:
+    """Return a container with the values of X, which is left as it was."""
+    if hasattr(X, "attrs"):  # pandas
+        X = X.copy(deep=False)
+        X.attrs = {**X.attrs, _KEY: parcel}
+        return X
+    if isinstance(X, np.ndarray):
+        X = X.view(_CarryingArray)
+    else:  # polars has no place for metadata, so this does not survive pickling
+        X = copy.copy(X)
+    setattr(X, _KEY, parcel)
+    return X
+
+
+def find(X: Any) -> Parcel | None:
+    parcel = X.attrs.get(_KEY) if hasattr(X, "attrs") else getattr(X, _KEY, None)
+    return parcel if isinstance(parcel, Parcel) else None

@@ -1,0 +1,86 @@
+"""Refuse a model that the data or the machine cannot carry, and warn of doubtful data."""
+
+import os
+import warnings
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from sklpv._inference import noise
+from sklpv._inference.checks import excitation_orders
+from sklpv._inference.records import Records
+from sklpv._inference.subspace import autoregress
+from sklpv._kernels.structure import Structure
+from sklpv.exceptions import DataWarning, DivergenceWarning, ModelTooLargeError
+
+_GIB = 2**30
+_MAX_STABLE_SCHEDULING = 10
+
+
+def check_size(structure: Structure, records: Records, stable: bool = False) -> None:
+    needed, available = bytes_needed(structure, records), _memory()
+    if needed > available:
+        raise ModelTooLargeError(
+            f"A model of {structure.n_parameters:,} parameters on {len(records):,} samples in "
+            f"{len(records.starts):,} records needs about {needed / _GIB:,.1f} GiB of memory, and "
+            f"this machine has {available / _GIB:.1f} GiB. Reduce n_states, n_scheduling or "
+            "hidden_layer_sizes: memory grows with the square of the number of parameters."
+        )
+    if stable and structure.n_scheduling > _MAX_STABLE_SCHEDULING:
+        raise ModelTooLargeError(
+            f"stable=True checks 2**{structure.n_scheduling} corners of the scheduling box. "
+            f"Reduce n_scheduling to {_MAX_STABLE_SCHEDULING} or less."
+        )
+    measured, least = int(np.isfinite(records.y).any(axis=1).sum()), 2 * structure.n_states + 1
+    if measured < least:
+        raise ValueError(
+            f"n_states={structure.n_states} needs at least {least} samples with a measured output, "
+            f"but got {measured} sample(s). Lower n_states, or record more data."
+        )
+
+
+def bytes_needed(structure: Structure, records: Records) -> int:
+    p, n_x, n_y = structure.n_parameters, structure.n_states, structure.n_outputs
+    hessians = 12 * p**2
+    chunk = 1024 * p * (n_y + structure.n_scheduling + 1)
+    initial_states = 6 * len(records.starts) * n_x * p
+    signals = 6 * len(records) * (n_x + 3 * n_y + records.v.shape[1])
+    return 8 * (hessians + chunk + initial_states + signals)
+
+
+def warn_of_doubtful_data(records: Records, names: tuple[str, ...], n_states: int, robust: bool) -> None:
+    """`names` are those of the inputs."""
+    orders = excitation_orders(records, len(names))
+    if orders is not None:
+        enough = min(max(2 * n_states, 3), 5)
+        if poor := [name for name, order in zip(names, orders, strict=True) if order < enough]:
+            warnings.warn(
+                f"Poor excitation: {', '.join(poor)} is constant or holds too few frequencies to "
+                "identify the dynamics, so expect wide bands on other inputs. Record a richer "
+                "input, such as noise, steps or a sweep.",
+                DataWarning,
+                stacklevel=2,
+            )
+    clean = replace(records, y=noise.drop_spikes(records.y)) if robust else records
+    radius = autoregress(clean, len(names)).spectral_radius
+    if radius > 1.01 and radius ** min(records.lengths.max(), 1000) > 1e3:
+        warnings.warn(
+            f"The plant looks unstable (a pole of magnitude {radius:.3f}) and recorded under "
+            "feedback. Without that feedback any error grows without bound, so a free-run "
+            "simulation cannot be trusted, nor a model fitted to one. Identify the closed loop "
+            "instead, with the reference as the input.",
+            DivergenceWarning,
+            stacklevel=2,
+        )
+
+
+def _memory() -> int:
+    """The machine's memory, or its container's if that is less."""
+    total = 16 * _GIB  # where the system does not say
+    with suppress(AttributeError, ValueError, OSError):
+        total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    with suppress(ValueError, OSError):
+        total = min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return total

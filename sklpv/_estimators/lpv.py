@@ -1,0 +1,324 @@
+"""The LPV regressor."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from numbers import Integral, Real
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+from numpy.typing import ArrayLike
+from sklearn.utils._param_validation import Interval, StrOptions
+from sklearn.utils.validation import check_is_fitted
+
+from sklpv._estimators import arguments, data, limits, prior
+from sklpv._estimators.base import StateSpaceRegressor, draw_seed
+from sklpv._estimators.bla import BLAEstimator
+from sklpv._inference import identify, linear, search
+from sklpv._inference.fitting import Settings
+from sklpv._inference.workers import Workers
+from sklpv._kernels.structure import Structure
+from sklpv._model.lpv import ACTIVATIONS
+from sklpv._model.units import Units
+from sklpv._typing import Seed
+
+if TYPE_CHECKING:
+    import control
+
+_MAX_ITER = {"lm": 200, "lbfgs": 6000}
+_LBFGS_FROM = 3000  # parameters; see the performance page
+_POSITIVE = Interval(Real, 0, None, closed="neither")
+_COUNT = Interval(Integral, 1, None, closed="left")
+
+
+class LPVSSRegressor(StateSpaceRegressor):
+    """A self-scheduled LPV state-space model of a nonlinear system, with uncertainty bands.
+
+    A, B, C and D are affine in scheduling variables, which a small network
+    computes from the state and the input. The fit is a MAP estimate under a
+    Gaussian prior centred on the best linear approximation.
+
+    Parameters
+    ----------
+    n_states : int, default=None
+        The order. None takes the prior's, or chooses one from the data.
+    n_scheduling : int, default=2
+        The number of scheduling variables. 0 gives a Bayesian linear model.
+    hidden_layer_sizes : sequence of int, default=(8,)
+        The widths of the scheduling network's hidden layers.
+    activation : {"tanh", "relu", "logistic", "softplus", "identity"}, default="tanh"
+        The activation of those layers.
+    scheduling_map : {"bounded", "unbounded", "measured"}, default="bounded"
+        "bounded" ends the network with tanh, and "unbounded", the paper's form,
+        does not. "measured" has no network: the `scheduling_features` themselves
+        are the scheduling variables, and the three parameters above are unused.
+    scheduling_features : sequence of str or int, default=None
+        Columns of X, such as a speed or a temperature, that schedule the model
+        without being inputs to it.
+    prior : BLAEstimator, FrozenEstimator or control.StateSpace, default=None
+        The linear model. A BLAEstimator is cloned and fitted, unless it is frozen.
+        None takes the one handed down a Pipeline, or fits one.
+    lti_prior_variance : float or "auto", default="auto"
+        The prior variance of the constant matrices, for scaled data and states.
+    prior_variance : float or "auto", default="auto"
+        That of the scheduled matrices and the network. "auto" loosens it for as
+        long as held-out blocks of the training data improve.
+    noise_covariance : float or array-like, default=None
+        The covariance of the output noise in the units of y: a variance, one for
+        each output, or a full matrix. None estimates the full matrix.
+    feedthrough : bool, default=True
+        Whether the model has D. The scheduling sees the present input either way.
+    fit_intercept : bool, default=True
+        Whether the equations have offsets. If False, the data are not centred.
+    stable : bool, default=False
+        Keep the state equation a contraction at every scheduling value, so that
+        the state is bounded for every bounded input. Needs ``solver="lm"``.
+    loss : {"squared_error", "robust"}, default="squared_error"
+        "robust" all but ignores residuals beyond five standard deviations.
+    uncertainty : {"calibrated", "laplace"}, default="calibrated"
+        "laplace" is the paper's formula. "calibrated" adds coloured residuals,
+        structural error and the disagreement between good optima. It can be
+        changed after `fit`.
+    solver : {"auto", "lm", "lbfgs"}, default="auto"
+        Levenberg-Marquardt, or the paper's Adam and then L-BFGS. "auto" chooses
+        by the number of parameters.
+    n_restarts : int, default=None
+        The number of starts. None takes between 6 and 18, fewer for costlier ones.
+    max_iter : int, default=None
+        The most iterations of any one solve. None is 200 for "lm" and 6000 for
+        "lbfgs", which first takes a third as many Adam steps.
+    tol : float, default=0.01
+        Stop when an iteration gains less than this share of the cost's own
+        standard deviation.
+    warm_start : bool, default=False
+        Make `fit` resume from the fitted model, on the same data or on new data.
+    dt : float, default=None
+        The sampling time, for plots and exports. None takes it from a time index.
+    n_jobs : int, default=None
+        How many restarts to run at once. -1 uses all cores. The result is the same.
+    random_state : int, RandomState or None, default=None
+        Seeds the restarts.
+    verbose : int, default=0
+        Whether to show progress bars.
+
+    Attributes
+    ----------
+    model_ : LPVModel
+        The model, in the units of X and y.
+    prior_ : BLAEstimator or control.StateSpace
+        The linear model that the prior is centred on.
+    n_states_ : int
+        The order.
+    noise_covariance_ : ndarray of shape (n_outputs, n_outputs)
+        The covariance of the output noise.
+    x0_ : ndarray of shape (n_states,) or (n_records, n_states)
+        The initial state of the training record, or of each of several.
+    log_evidence_ : float
+        The log marginal likelihood of y.
+    n_iter_ : int
+        The iterations of the last solve.
+    n_features_in_ : int
+        The number of columns of X.
+    feature_names_in_ : ndarray of str
+        Their names, if X had any.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from scipy.signal import lfilter
+    >>> from sklpv import LPVSSRegressor
+    >>> rng = np.random.default_rng(0)
+    >>> u = rng.normal(size=(600, 1))
+    >>> y = np.tanh(lfilter([0, 1], [1, -0.8], u[:, 0])) + 0.01 * rng.normal(size=600)
+    >>> model = LPVSSRegressor(n_states=1, random_state=0).fit(u[:400], y[:400])
+    >>> mean, std = model.predict(u[400:], y_init=y[400:410], return_std=True)
+    >>> bool(np.std(mean - y[400:]) < 0.02)
+    True
+    """
+
+    _parameter_constraints: ClassVar[dict[str, Any]] = {
+        **StateSpaceRegressor._parameter_constraints,
+        "n_scheduling": [Interval(Integral, 0, None, closed="left")],
+        "hidden_layer_sizes": ["array-like", _COUNT],
+        "activation": [StrOptions(set(ACTIVATIONS))],
+        "scheduling_map": [StrOptions({"bounded", "unbounded", "measured"})],
+        "scheduling_features": ["array-like", str, Integral, None],
+        "prior": "no_validation",
+        "lti_prior_variance": [_POSITIVE, StrOptions({"auto"})],
+        "prior_variance": [_POSITIVE, StrOptions({"auto"})],
+        "noise_covariance": [_POSITIVE, "array-like", None],
+        "stable": ["boolean"],
+        "solver": [StrOptions({"auto", "lm", "lbfgs"})],
+        "n_restarts": [_COUNT, None],
+        "max_iter": [_COUNT, None],
+        "warm_start": ["boolean"],
+    }
+
+    def __init__(
+        self,
+        n_states: int | None = None,
+        *,
+        n_scheduling: int = 2,
+        hidden_layer_sizes: Sequence[int] = (8,),
+        activation: str = "tanh",
+        scheduling_map: str = "bounded",
+        scheduling_features: Sequence[str | int] | None = None,
+        prior: Any = None,
+        lti_prior_variance: float | str = "auto",
+        prior_variance: float | str = "auto",
+        noise_covariance: ArrayLike | None = None,
+        feedthrough: bool = True,
+        fit_intercept: bool = True,
+        stable: bool = False,
+        loss: str = "squared_error",
+        uncertainty: str = "calibrated",
+        solver: str = "auto",
+        n_restarts: int | None = None,
+        max_iter: int | None = None,
+        tol: float = 0.01,
+        warm_start: bool = False,
+        dt: float | None = None,
+        n_jobs: int | None = None,
+        random_state: Seed = None,
+        verbose: int = 0,
+    ) -> None:
+        self.n_states = n_states
+        self.n_scheduling = n_scheduling
+        self.hidden_layer_sizes = hidden_layer_sizes
+        self.activation = activation
+        self.scheduling_map = scheduling_map
+        self.scheduling_features = scheduling_features
+        self.prior = prior
+        self.lti_prior_variance = lti_prior_variance
+        self.prior_variance = prior_variance
+        self.noise_covariance = noise_covariance
+        self.feedthrough = feedthrough
+        self.fit_intercept = fit_intercept
+        self.stable = stable
+        self.loss = loss
+        self.uncertainty = uncertainty
+        self.solver = solver
+        self.n_restarts = n_restarts
+        self.max_iter = max_iter
+        self.tol = tol
+        self.warm_start = warm_start
+        self.dt = dt
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def fit(self, X: ArrayLike, y: ArrayLike, records: Any = None) -> Self:
+        """Fit the model and its posterior.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The inputs. Rows are consecutive samples.
+        y : array-like of shape (n_samples,) or (n_samples, n_outputs)
+            The outputs. NaN marks one that was not measured.
+        records : array-like of shape (n_samples,), optional
+            The experiment of each row. Each has its own initial state.
+
+        Returns
+        -------
+        self
+        """
+        self._validate_params()
+        resuming = self.warm_start and self.__sklearn_is_fitted__()
+        with self._all_or_nothing():
+            inputs = data.read_inputs(self, X, records, reset=not resuming)
+            outputs = data.read_targets(self, y, len(inputs.X))
+            if resuming:
+                self._resume(inputs, outputs)
+            else:
+                self._fit_afresh(X, inputs, outputs)
+        return self
+
+    def to_control(self) -> "control.NonlinearIOSystem":
+        """Return the model as a python-control system, in the units of X and y.
+
+        Returns
+        -------
+        control.NonlinearIOSystem
+            Its response from ``x0_`` equals :meth:`predict`.
+        """
+        check_is_fitted(self)
+        return self.model_.to_control()
+
+    def _fit_afresh(self, X: Any, inputs: data.Inputs, outputs: data.Outputs) -> None:
+        units = self._units(inputs, outputs, arguments.scheduling_columns(self.scheduling_features, inputs))
+        records = data.to_records(inputs, outputs.y, units)
+        smallest = self._structure(self.n_states or 1, units)
+        self._settings(smallest, units)  # refuse bad settings before any work
+        limits.check_size(smallest, records, self.stable)
+
+        seed = draw_seed(self.random_state)
+        shared = self.get_params(deep=False).keys() & BLAEstimator().get_params().keys() - {"max_iter", "tol"}
+        default = BLAEstimator(**{name: getattr(self, name) for name in shared}).set_params(random_state=seed)
+        self.prior_ = prior.resolve(self.prior, X, default, inputs, outputs, units)
+        centre = prior.as_affine(self.prior_, units)
+
+        structure = self._structure(self.n_states or len(centre.A), units)
+        limits.check_size(structure, records, self.stable)
+        settings = self._settings(structure, units)
+        start = linear.adopt(structure.linear, centre, records, settings)
+        n_restarts = self.n_restarts or search.affordable_restarts(structure, records)
+        found = identify.identify(structure, start, records, settings, n_restarts, seed, self._workers())
+        self._keep(found, units, inputs, outputs, records)
+
+    def _resume(self, inputs: data.Inputs, outputs: data.Outputs) -> None:
+        previous, units = self._fitted.identified, self._fitted.units
+        columns = arguments.scheduling_columns(self.scheduling_features, inputs)
+        structure = self._structure(self.n_states or self.n_states_, units)
+        before = previous.structure, units.scheduling_columns, previous.fit.norm is not None
+        if (structure, columns, self.stable) != before:
+            raise ValueError(
+                "warm_start cannot change the model's sizes, its form or `stable`. "
+                "Set warm_start=False to fit the new model."
+            )
+        records = data.to_records(inputs, data.match_outputs(outputs, units, "y"), units)
+        limits.check_size(structure, records, self.stable)
+        found = identify.resume(previous, records, self._settings(structure, units), self._workers())
+        self._keep(found, units, inputs, outputs, records)
+
+    def _structure(self, n_states: int, units: Units) -> Structure:
+        n_measured = len(units.scheduling_columns)
+        direct = self.scheduling_map == "measured"
+        if direct and not n_measured:
+            raise ValueError('scheduling_map="measured" needs scheduling_features, to name the columns.')
+        if n_measured and not (direct or self.n_scheduling):
+            raise ValueError("With n_scheduling=0 nothing would use the scheduling_features. Raise it.")
+        structure = Structure(
+            int(n_states),
+            len(units.feature_names) - n_measured,
+            len(units.output_names),
+            n_measured,
+            n_measured if direct else int(self.n_scheduling),
+            arguments.layer_sizes(self.hidden_layer_sizes),
+            self.activation,
+            self.scheduling_map,
+            bool(self.feedthrough),
+            bool(self.fit_intercept),
+        )
+        return structure if structure.n_scheduling else structure.linear
+
+    def _settings(self, structure: Structure, units: Units) -> Settings:
+        if self.stable and (self.solver == "lbfgs" or self.scheduling_map == "unbounded"):
+            raise ValueError('stable=True needs solver="lm" or "auto", and a scheduling_map that is not "unbounded".')
+        solver = self.solver
+        if solver == "auto":
+            solver = "lbfgs" if structure.n_parameters >= _LBFGS_FROM and not self.stable else "lm"
+        lti_variance, variance = (
+            None if given == "auto" else float(given) for given in (self.lti_prior_variance, self.prior_variance)
+        )
+        return Settings(
+            solver,
+            self.max_iter or _MAX_ITER[solver],
+            self.tol,
+            arguments.noise_covariance(self.noise_covariance, units),
+            lti_variance,
+            variance,
+            self.loss == "robust",
+            bool(self.stable),
+        )
+
+    def _workers(self) -> Workers:
+        return Workers(self.n_jobs, bool(self.verbose))

@@ -1,0 +1,79 @@
+"""Find the linear model that the regressor's prior is centred on."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+from sklearn.frozen import FrozenEstimator
+
+from sklpv._estimators import data, handoff
+from sklpv._estimators.bla import BLAEstimator
+from sklpv._inference.basis import Affine
+from sklpv._model.units import Units
+
+
+def resolve(
+    given: Any, X: Any, default: BLAEstimator, inputs: data.Inputs, outputs: data.Outputs, units: Units
+) -> Any:
+    """Return a fitted BLAEstimator or a control.StateSpace, for the inputs proper."""
+    if isinstance(given, FrozenEstimator) and isinstance(given.estimator, BLAEstimator):
+        given.estimator.posterior_  # noqa: B018  (raises if it was never fitted)
+        return given.estimator
+    if given is not None and not isinstance(given, BLAEstimator):
+        import control
+
+        if isinstance(given, control.StateSpace):
+            return given
+        raise TypeError(
+            "prior must be a BLAEstimator, a FrozenEstimator around a fitted one, a "
+            f"control.StateSpace or None; got {type(given).__name__}."
+        )
+    if given is None and (parcel := handoff.find(X)):
+        given = parcel.estimator
+        if not units.scheduling_columns and _still_valid(parcel, inputs, outputs):
+            return given
+    estimator = default if given is None else clone(given)
+    own = inputs.select(units.order[: inputs.X.shape[1] - len(units.scheduling_columns)])
+    estimator.n_features_in_ = own.X.shape[1]
+    if own.names:
+        estimator.feature_names_in_ = np.array(own.names, object)
+    return estimator._fit(own, outputs)
+
+
+def as_affine(prior: Any, units: Units) -> Affine:
+    """Return the prior's matrices in scaled units, once they are known to fit the data."""
+    names = tuple(units.feature_names[k] for k in units.order if k not in units.scheduling_columns)
+    if isinstance(prior, BLAEstimator):
+        m = prior.model_
+        model = Affine(m.A[0], m.B[0], m.state_offset[0], m.C[0], m.D[0], m.output_offset[0])
+        for theirs, ours in (m.feature_names, names), (m.output_names, units.output_names):
+            if theirs != ours and set(theirs) == set(ours):
+                raise ValueError(f"The prior's columns are {theirs}, but the data's are {ours}. Reorder them.")
+    else:
+        system = _discrete(prior, units.dt)
+        model = Affine(system.A, system.B, np.zeros(system.nstates), system.C, system.D, np.zeros(system.noutputs))
+    if model.D.shape != (len(units.output_names), len(names)):
+        raise ValueError(
+            f"The prior has {model.D.shape[1]} inputs and {len(model.D)} outputs, but the data have "
+            f"{len(names)} and {len(units.output_names)}. Give a prior for these signals, or None."
+        )
+    if len(model.A) == 0 or not all(np.isfinite(matrix).all() for matrix in model):
+        raise ValueError("The prior needs at least one state, and finite matrices.")
+    return units.scale_linear(model)
+
+
+def _still_valid(parcel: handoff.Parcel, inputs: data.Inputs, outputs: data.Outputs) -> bool:
+    """A step in between may have changed X in place, or a wrapper may have transformed y."""
+    X, y = handoff.fingerprint(inputs.X), handoff.fingerprint(outputs.y)
+    trained_X, trained_y = parcel.estimator._fitted.fingerprints
+    return parcel.fingerprint == X and (trained_X != X or trained_y == y)
+
+
+def _discrete(system: Any, dt: float | None) -> Any:
+    if system.isctime(strict=True):
+        if dt is None:
+            raise ValueError("The prior is a continuous-time system. Set dt, so that it can be sampled.")
+        return system.sample(dt)
+    if dt and system.dt not in (True, None) and not np.isclose(system.dt, dt, rtol=1e-3, atol=0):
+        raise ValueError(f"The prior's sampling time is {system.dt}, but the data's is {dt}. Resample one.")
+    return system

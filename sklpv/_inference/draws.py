@@ -1,0 +1,37 @@
+"""Draws from the posterior that are good models, and not only good linearisations."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from sklpv._inference import levenberg_marquardt
+from sklpv._inference.basis import basis_directions
+from sklpv._inference.identify import Identified
+from sklpv._inference.noise import Whitener
+from sklpv._inference.normal_equations import Point
+from sklpv._inference.objective import Objective, Prior
+from sklpv._inference.records import Records
+from sklpv._kernels import stream
+from sklpv._typing import Array
+
+
+def draw_parameters(model: Identified, xi: Array) -> Iterator[Array]:
+    """Yield a θ for each row of standard normals, whose response is the linearised one."""
+    structure, theta, regime = model.structure, model.posterior.theta, model.regime
+    # A change of state basis alters no response, so it is no uncertainty.
+    std = np.sqrt(model.prior_variance)
+    Q = np.linalg.qr(basis_directions(structure, theta) / std[:, None])[0]
+    steps = xi @ model.posterior.root.T / std
+    steps = (steps - steps @ Q @ Q.T) * std
+
+    run = stream.simulate(structure, theta, regime.x0, regime.v, regime.starts)
+    chunks = stream.jacobians(structure, theta, run.states, regime.v, regime.starts)
+    responses = np.concatenate([chunk.J[..., structure.n_states :] @ steps.T for chunk in chunks])
+    share = min(run.outputs.size / model.n_measurements, 1.0)
+    whitener = Whitener.of(share * model.noise_covariance, run.outputs)
+    for step, response in zip(steps, np.moveaxis(responses, -1, 0), strict=True):
+        target = Records(regime.v, run.outputs + response, regime.starts)
+        cost = Objective(structure, target, whitener, Prior(theta + step, model.prior_variance))
+        starts = [cost.evaluate(Point(guess, regime.x0)) for guess in (theta, theta + step)]
+        start = min(starts, key=lambda evaluation: evaluation.cost)
+        yield levenberg_marquardt.minimise(cost, start, 8, 2.0, damping=1.0).best.point.theta

@@ -1,0 +1,1 @@
+"""The fitted model and its posterior, in the user's units."""

@@ -1,0 +1,77 @@
+"""The posterior over models, in the user's units."""
+
+from functools import cached_property
+from numbers import Integral
+
+import numpy as np
+from sklearn.utils import check_random_state, check_scalar
+
+from sklpv._inference.draws import draw_parameters
+from sklpv._inference.identify import Identified
+from sklpv._kernels.runtime import single_threaded_blas
+from sklpv._model.lpv import LPVModel
+from sklpv._model.units import Units
+from sklpv._typing import Array
+
+
+class Posterior:
+    """The Gaussian posterior of a fitted estimator: its ``posterior_``.
+
+    Entries are ordered as in :attr:`LPVModel.parameters`. Those that the model
+    fixes, such as D without feedthrough, have zero variance.
+
+    Attributes
+    ----------
+    inflation : float
+        The factor by which the covariance exceeds Laplace's, to allow for
+        coloured residuals. It is 1 with ``uncertainty="laplace"``.
+    """
+
+    def __init__(self, identified: Identified, units: Units, model: LPVModel, inflation: float) -> None:
+        self._identified, self._units, self._model = identified, units, model
+        self.inflation = inflation
+
+    def __repr__(self) -> str:
+        return f"Posterior(n_parameters={len(self.mean)}, inflation={self.inflation:.3g})"
+
+    @property
+    def mean(self) -> Array:
+        """The parameters of the fitted model, of shape (n_parameters,)."""
+        return self._model.parameters
+
+    @cached_property
+    def covariance(self) -> Array:
+        """Their covariance, with the initial states marginalised out."""
+        root = self._identified.posterior.root
+        origin = self._to_model(np.zeros(len(root))).parameters
+        mapped = np.array([self._to_model(column).parameters - origin for column in root.T])
+        return self.inflation * mapped.T @ mapped
+
+    def sample(
+        self, n_models: int = 1, random_state: int | np.random.RandomState | None = None
+    ) -> list[LPVModel]:
+        """Draw whole models, in the state basis of the fitted one.
+
+        A plain Gaussian draw strays off the curved ridge of the posterior and
+        fits badly. Each draw is therefore adjusted until it responds to the
+        training inputs as its linearisation does. It takes a few solver steps.
+
+        Parameters
+        ----------
+        n_models : int, default=1
+            How many to draw.
+        random_state : int, RandomState or None, default=None
+            Seeds the draws.
+
+        Returns
+        -------
+        list of LPVModel
+        """
+        check_scalar(n_models, "n_models", Integral, min_val=1)
+        size = n_models, self._identified.structure.n_parameters
+        xi = np.sqrt(self.inflation) * check_random_state(random_state).standard_normal(size)
+        with single_threaded_blas():
+            return [self._to_model(theta) for theta in draw_parameters(self._identified, xi)]
+
+    def _to_model(self, theta: Array) -> LPVModel:
+        return self._units.model(self._identified.structure, theta, self._model.scheduling_range)
