@@ -3,6 +3,8 @@
 from sklpv._estimators.bla import BLAEstimator
 from sklpv._estimators.lpv import LPVSSRegressor
 from sklpv._estimators.simulation import Simulation, SimulationState
+from sklpv._files.estimators import load, save
+from sklpv._files.matlab import export_mat
 from sklpv._model.lpv import LPVModel
 from sklpv._model.posterior import Posterior
 
@@ -14,4 +16,7 @@ __all__ = [
     "Posterior",
     "Simulation",
     "SimulationState",
+    "export_mat",
+    "load",
+    "save",
 ]

@@ -22,7 +22,7 @@ from sklpv._estimators.scores import r2_of_measured
 from sklpv._estimators.simulation import Fitted, Simulation, Simulator
 from sklpv._estimators.summary import summarise
 from sklpv._inference import checks, noise, update
-from sklpv._inference.identify import Identified
+from sklpv._inference.identified import Identified
 from sklpv._inference.objective import simulate
 from sklpv._inference.records import Records
 from sklpv._kernels.runtime import single_threaded_blas

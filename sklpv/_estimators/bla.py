@@ -16,7 +16,7 @@ from sklpv._estimators.base import StateSpaceRegressor, draw_seed
 from sklpv._estimators.timeline import split_time
 from sklpv._inference import linear
 from sklpv._inference.fitting import Settings
-from sklpv._inference.identify import conclude
+from sklpv._inference.identified import conclude
 from sklpv._inference.workers import Workers
 from sklpv._kernels.structure import Structure
 from sklpv._typing import Array, Seed

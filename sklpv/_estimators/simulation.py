@@ -10,7 +10,7 @@ import numpy as np
 from sklpv._estimators.data import Inputs, match_outputs, read_outputs
 from sklpv._estimators.layout import Layout, Piece
 from sklpv._inference import noise
-from sklpv._inference.identify import Identified
+from sklpv._inference.identified import Identified
 from sklpv._inference.predictive import Prediction, Predictor, Start
 from sklpv._model.units import Units
 from sklpv._typing import Array

@@ -16,6 +16,7 @@ def summarise(title: str, fitted: Fitted, log_evidence: float, calibrated: bool)
         "parameters": f"{structure.n_parameters}, of which the data determine {found.n_determined:.0f}",
         "solver": ("converged" if found.fit.converged else "not converged")
         + f" after {found.fit.n_iter} iterations",
+        "residuals": f"{found.correlation_time:.1f} samples carry one independent residual",
         "log evidence": f"{log_evidence:.1f}",
         "bands": "Laplace, which assumes white residuals",
     }
@@ -25,11 +26,11 @@ def summarise(title: str, fitted: Fitted, log_evidence: float, calibrated: bool)
             f"{len(calibration.rivals)} rival optima"
         )
     noise_std = np.sqrt(np.diag(units.output_covariance(found.noise_covariance)))
-    for name, rmse, noise, lag_one in zip(
-        units.output_names, found.residual_std * units.y.spread, noise_std, found.autocorrelation[1], strict=True
+    for name, rmse, noise in zip(
+        units.output_names, found.residual_std * units.y.spread, noise_std, strict=True
     ):
         rows[f"output {name}"] = (
-            f"training RMSE {rmse:.3g}, noise std {noise:.3g}, lag-1 autocorrelation {lag_one:.2f}"
+            f"training RMSE {rmse:.3g}, noise std {noise:.3g}"
         )
     width = max(map(len, rows))
     return "\n".join([title, *(f"  {label:{width}}  {text}" for label, text in rows.items())])

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from sklpv._inference.identify import Identified
+from sklpv._inference.identified import Identified
 from sklpv._inference.records import Records
 from sklpv._typing import Array
 

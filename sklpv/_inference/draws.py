@@ -6,7 +6,7 @@ import numpy as np
 
 from sklpv._inference import levenberg_marquardt
 from sklpv._inference.basis import basis_directions
-from sklpv._inference.identify import Identified
+from sklpv._inference.identified import Identified
 from sklpv._inference.noise import Whitener
 from sklpv._inference.normal_equations import Point
 from sklpv._inference.objective import Objective, Prior

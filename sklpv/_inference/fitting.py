@@ -14,6 +14,7 @@ from sklpv._kernels.structure import Structure
 from sklpv._typing import Array
 
 _ROUND = {"lm": 5, "lbfgs": 250}  # iterations between two estimates of the noise
+_GUESS_WEIGHT = 0.3  # of a guess that nothing doubts, beside a measurement
 _DIVERGED = 1e12  # a scaled error beyond this is no start for a solver
 _MAX_PENALISED_SCHEDULING = 6  # the corners double with each variable
 
@@ -67,13 +68,15 @@ class Residuals:
     weights: Array | None
     covariance: Array
     correlation_time: float
+    drift_time: float
 
     @classmethod
     def of(cls, errors: Array, starts: Array, robust: bool) -> "Residuals":
         weights = noise.robust_weights(errors) if robust else None
         weighted = errors if weights is None else errors * weights
         covariance = noise.estimate_covariance(errors, weights)
-        return cls(errors, weights, covariance, noise.correlation_time(weighted, starts))
+        time = noise.correlation_time(weighted, starts)
+        return cls(errors, weights, covariance, time, max(time, noise.drift_time(weighted)))
 
     @property
     def count(self) -> int:
@@ -89,20 +92,27 @@ def residuals(fit: Fit, records: Records, robust: bool) -> Residuals | None:
     outputs = simulate(fit.structure, fit.point, records).outputs
     if not np.abs(outputs).max() < _DIVERGED:
         return None
-    return Residuals.of(outputs - records.y, records.starts, robust)
+    errors = outputs - records.y
+    if records.doubt is not None:
+        errors[records.doubt > 0] = np.nan  # guesses say nothing of the noise
+    return Residuals.of(errors, records.starts, robust)
 
 
 def objective(fit: Fit, records: Records, left: Residuals, settings: Settings) -> Objective:
     covariance = left.covariance if settings.noise_covariance is None else settings.noise_covariance
     variance = fit.prior_variance * np.where(fit.per_noise, noise.noise_level(covariance), 1.0)
-    # Coloured residuals overstate the evidence, so the price of a pole rises with them.
-    weight = fit.pole_weight * left.correlation_time
+    # A slow pole can pass a drift off as evidence, so the price of a pole rises with it.
+    weight = fit.pole_weight * left.drift_time
     stability: Barrier | PolePenalty | None = None
     if fit.norm is not None:
         stability = Barrier(fit.structure, fit.norm, max(weight, 0.1))
     elif weight and fit.structure.n_scheduling <= _MAX_PENALISED_SCHEDULING:
         stability = PolePenalty(fit.structure, len(records), weight)
-    whitener = noise.Whitener.of(covariance, records.y, left.weights)
+    weights = left.weights
+    if records.doubt is not None:
+        trust = np.sqrt(_GUESS_WEIGHT / (1 + records.doubt / np.diag(covariance)))
+        weights = np.where(records.doubt > 0, trust, 1.0 if weights is None else weights)
+    whitener = noise.Whitener.of(covariance, records.y, weights)
     return Objective(fit.structure, records, whitener, Prior(fit.prior_mean, variance), stability)
 
 

@@ -1,20 +1,21 @@
 """What is known of the state at the start of a record."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import solve_toeplitz, solve_triangular
-from scipy.signal import lfilter, lfiltic
 
-from sklpv._inference import noise
-from sklpv._inference.normal_equations import cholesky
+from sklpv._inference.noise import Whitener
+from sklpv._inference.normal_equations import NormalEquations, Point, accumulate
+from sklpv._inference.objective import X0_VARIANCE
+from sklpv._inference.records import Records
 from sklpv._kernels import stream
 from sklpv._kernels.structure import Structure
 from sklpv._typing import Array
 
-WINDOW = 512  # the most rows that an estimate uses, from the first measured one
-NUGGET = 1e-2
-_ONE_RECORD = np.zeros(1, int)
+_N_REFINED = 3
+_MAX_ITER = 20
+_HEAD_ROWS = 128
 
 
 @dataclass(frozen=True)
@@ -30,79 +31,72 @@ class Belief:
         return cls(mean, np.zeros((len(mean), n_parameters)), root)
 
 
-def smooth_autocorrelation(errors: Array, starts: Array) -> Array:
-    """Each output's autocorrelation over `WINDOW` lags, from an autoregression chosen by BIC."""
-    result = np.zeros((WINDOW, errors.shape[1]))
-    result[0] = 1
-    counts = np.maximum(np.isfinite(errors).sum(axis=0), 2)
-    for column, rho, n in zip(result.T, noise.autocorrelation(errors, starts, 9).T, counts, strict=True):
-        rho = np.concatenate([[1.0], rho[1:] * (1 - 1e-6)])
-        best = 0.0
-        for order in range(1, len(rho)):
-            a = solve_toeplitz(rho[:order], rho[1 : order + 1])
-            bic = n * np.log(max(1 - a @ rho[1 : order + 1], 1e-12)) + order * np.log(n)
-            if bic < best:
-                best, denominator = bic, np.concatenate([[1.0], -a])
-                past = lfiltic([1.0], denominator, rho[:order][::-1])
-                tail = lfilter([1.0], denominator, np.zeros(WINDOW - order), zi=past)[0]
-                column[:] = np.concatenate([rho[:order], tail])
-    return result
+class _Guess(NamedTuple):
+    cost: float
+    x: Array
+    states: Array
+    whitened: Array
 
 
-class Observer:
-    """Estimates a record's initial state from its first outputs, by generalised least squares."""
+def estimate(
+    structure: Structure, theta: Array, record: Records, noise: Array, prior: Belief, guesses: Array
+) -> Belief:
+    """Estimate the initial state of one record from its outputs, by Gauss-Newton.
 
-    def __init__(self, v: Array, y: Array, noise_std: Array, autocorrelation: Array) -> None:
-        end = int(np.argmax(np.isfinite(y).any(axis=1))) + WINDOW
-        self.v, self.y = v[: min(len(y), end)], y[:end]
-        self.rows = [np.flatnonzero(np.isfinite(column)) for column in self.y.T]
-        self.roots = []
-        for rows, std, rho in zip(self.rows, noise_std, autocorrelation.T, strict=True):
-            correlation = rho[np.abs(rows[:, None] - rows)]
-            # A share of white noise keeps smooth residuals from being differentiated.
-            correlation = (1 - NUGGET) * correlation + NUGGET * np.eye(len(rows))
-            self.roots.append(std * cholesky(correlation, correlation))
+    Several of the `guesses` are refined, since a nonlinear output can hide the state.
+    """
+    whitener, v, starts = Whitener.of(noise, record.y), record.v, record.starts
+    precision = np.linalg.inv(prior.root @ prior.root.T)
 
-    def estimate(
-        self, structure: Structure, theta: Array, prior: Belief, guesses: Array
-    ) -> Belief:
-        """Refine the most promising `guesses`, since a nonlinear output can hide the state."""
-        shrink = np.linalg.inv(prior.root)
+    def evaluate(x: Array) -> _Guess:
+        run = stream.simulate(structure, theta, x[None], v, starts)
+        whitened = whitener.whiten(run.outputs - record.y)
+        cost = np.vdot(whitened, whitened) + (x - prior.mean) @ precision @ (x - prior.mean)
+        return _Guess(float(cost) if np.isfinite(cost) else np.inf, x, run.states, whitened)
 
-        def evaluate(x: Array) -> tuple[float, Array, Array, Array]:
-            run = stream.simulate(structure, theta, x[None], self.v, _ONE_RECORD)
-            with np.errstate(all="ignore"):
-                r = np.concatenate([self._whiten(run.outputs - self.y), shrink @ (x - prior.mean)])
-                return float(np.nan_to_num(r @ r, nan=np.inf)), x, r, run.states
+    def linearise(at: _Guess) -> NormalEquations:
+        chunks = stream.jacobians(structure, theta, at.states, v, starts, whitener)
+        data = accumulate(structure, chunks, at.whitened, starts, with_theta=False)
+        gradient = Point(data.gradient.theta, data.gradient.x0 + precision @ (at.x - prior.mean))
+        return data._replace(x0_x0=data.x0_x0 + precision, gradient=gradient)
 
-        def linearise(states: Array) -> tuple[Array, Array]:
-            chunks = stream.jacobians(structure, theta, states, self.v, _ONE_RECORD)
-            J = np.nan_to_num(self._whiten(np.concatenate([chunk.J for chunk in chunks])))
-            J_x, J_theta = np.split(J.clip(-1e100, 1e100), [structure.n_states], axis=1)
-            return np.vstack([J_x, shrink]), J_theta
+    def refine(best: _Guess) -> _Guess:
+        for _ in range(_MAX_ITER):
+            last, equations = best, linearise(best)
+            if not (equations.is_finite() and np.isfinite(last.cost)):
+                break
+            root = equations.x0_root()[0]
+            step = root @ (root.T @ equations.gradient.x0[0])
+            trials = (evaluate(last.x - step / 3**k) for k in range(6))
+            best = next((trial for trial in trials if trial.cost < last.cost), last)
+            if last.cost - best.cost < 1e-5 * (last.cost + 1):
+                break
+        return best
 
-        def refine(best: tuple[float, Array, Array, Array]) -> tuple[float, Array, Array, Array]:
-            for _ in range(20 if np.isfinite(best[2]).all() else 0):
-                cost, x, r, states = best
-                step = np.linalg.lstsq(linearise(states)[0], r)[0]
-                trials = (evaluate(x - step / 3**k) for k in range(6))
-                best = next((trial for trial in trials if trial[0] < cost), best)
-                if cost - best[0] < 1e-6 * cost + 1e-6:
-                    break
-            return best
+    with np.errstate(all="ignore"):  # a guess may diverge
+        ranked = sorted(map(evaluate, guesses), key=lambda guess: guess.cost)
+        best = min(map(refine, ranked[:_N_REFINED]), key=lambda guess: guess.cost)
+        equations = linearise(best)
+    if not equations.is_finite():
+        return prior
+    root = equations.x0_root()[0]
+    return Belief(best.x, -root @ (root.T @ equations.x0_theta[0]), root)
 
-        ranked = sorted(map(evaluate, guesses), key=lambda trial: trial[0])
-        _, x, _, states = min(map(refine, ranked[:3]), key=lambda trial: trial[0])
-        J_x, J_theta = linearise(states)
-        Q, R = np.linalg.qr(J_x)
-        root = np.linalg.inv(R)
-        return Belief(x, -root @ (Q[: len(J_theta)].T @ J_theta), root)
 
-    def _whiten(self, values: Array) -> Array:
-        return np.concatenate(
-            [
-                solve_triangular(root, values[rows, k], lower=True, check_finite=False)
-                for k, (rows, root) in enumerate(zip(self.rows, self.roots, strict=True))
-                if len(rows)
-            ]
-        )
+def for_records(
+    structure: Structure,
+    theta: Array,
+    records: Records,
+    noise: Array,
+    guesses: Array,
+    known: dict[int, Array] | None = None,
+) -> Array:
+    """A start for the solver in each record. `known` holds some already, by first row."""
+    n = structure.n_states
+    prior = Belief.independent(np.zeros(n), np.sqrt(X0_VARIANCE) * np.eye(n), len(theta))
+    x0 = []
+    for rows in records.slices:
+        head = Records.single(records.v[rows], records.y[rows]).head(_HEAD_ROWS)
+        given = (known or {}).get(rows.start)
+        x0.append(estimate(structure, theta, head, noise, prior, guesses).mean if given is None else given)
+    return np.array(x0)

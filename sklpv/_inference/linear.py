@@ -8,15 +8,16 @@ from scipy.linalg import block_diag, solve_discrete_lyapunov
 
 from sklpv._inference import basis, noise, subspace
 from sklpv._inference.basis import Affine
-from sklpv._inference.fitting import Fit, Settings, converge, residuals
+from sklpv._inference.fitting import Fit, Residuals, Settings, converge, residuals
 from sklpv._inference.normal_equations import Point
 from sklpv._inference.objective import Objective, Prior, simulate
 from sklpv._inference.records import Records
+from sklpv._inference.stability import PolePenalty
 from sklpv._inference.workers import Workers
 from sklpv._kernels.structure import Structure
 from sklpv._typing import Array
 
-POLE_WEIGHT = 2.0
+POLE_WEIGHT = 1.0
 _SEARCH_ROWS = 20_000
 _ORDERS = (1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 14, 16, 20, 24, 28, 32)
 _FROZEN = 1e-24  # a prior variance that holds a parameter still
@@ -106,12 +107,16 @@ def _best_start(
     horizons = sorted({shortest + 1, 2 * shortest + 2, max(24, 3 * shortest), max(64, 4 * shortest)})
     task = partial(_try_start, structure, records, settings, seed)
     tried = workers.map(task, [*horizons, None], "linear starts")
-    return min(filter(None, tried), key=lambda pair: pair[0])[1]
+    found = [pair for pair in tried if pair]
+    least = min(left.log_rms for _, left in found)
+    independent = min(left.count / left.drift_time for _, left in found if left.log_rms < least + 0.5)
+    poles = PolePenalty(structure, len(records), POLE_WEIGHT)
+    return min(found, key=lambda p: independent * p[1].log_rms + poles.value(p[0].point.theta))[0]
 
 
 def _try_start(
     structure: Structure, records: Records, settings: Settings, seed: int, horizon: int | None
-) -> tuple[float, Fit] | None:
+) -> tuple[Fit, Residuals] | None:
     n_x, n_u, n_y = structure.n_states, structure.n_inputs, structure.n_outputs
     clean = _despiked(records, settings)
     if horizon is None:  # the start that any record allows, however short
@@ -127,7 +132,7 @@ def _try_start(
         fit = converge(fit, records, replace(settings, max_iter=min(max_iter, settings.max_iter)))
         fit = _restate(fit, records)
     left = residuals(fit, records, settings.robust)
-    return None if left is None else (left.log_rms, fit)
+    return None if left is None else (fit, left)
 
 
 def _solve_linear_terms(

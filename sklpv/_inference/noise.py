@@ -10,6 +10,7 @@ from sklpv._typing import Array
 
 MIN_VARIANCE = 1e-14  # of scaled outputs; keeps noise-free data finite
 _OUTLIER_SIGMAS = 5.0
+_N_BATCHES = 10
 _MAD_TO_STD = 1.4826
 
 
@@ -126,3 +127,10 @@ def correlation_time(residuals: Array, starts: Array) -> float:
         settled = lags >= 10 * total
         times.append(total[np.argmax(settled)] if settled.any() else total[-1])
     return max(float(np.mean(times)), 1.0)
+
+
+def drift_time(residuals: Array) -> float:
+    """Like `correlation_time`, but for the slowest part of the residuals, by batch means."""
+    batches = np.array_split(residuals, min(_N_BATCHES, len(residuals)))
+    power = sum(np.nansum(batch, axis=0) ** 2 for batch in batches)
+    return float(np.mean(power / np.maximum(np.nansum(residuals**2, axis=0), np.finfo(float).tiny)))

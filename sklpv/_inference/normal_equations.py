@@ -58,9 +58,13 @@ class NormalEquations(NamedTuple):
     def is_finite(self) -> bool:
         return bool(np.isfinite(self.theta_theta).all() and np.isfinite(self.x0_x0).all())
 
+    def x0_root(self, damping: float = 0.0) -> Array:
+        """A square root of each initial state's covariance, given θ."""
+        x0_x0 = self.x0_x0 + damping * np.eye(self.x0_x0.shape[1])
+        return np.linalg.inv(cholesky(x0_x0, x0_x0)).mT
+
     def factor(self, theta_damping: Array | float = 0.0, x0_damping: float = 0.0) -> Factorisation:
-        x0_x0 = self.x0_x0 + x0_damping * np.eye(self.x0_x0.shape[1])
-        x0_root = np.linalg.inv(cholesky(x0_x0, x0_x0)).mT
+        x0_root = self.x0_root(x0_damping)
         coupling = x0_root.mT @ self.x0_theta
         stacked = coupling.reshape(-1, coupling.shape[2])
         schur = self.theta_theta - stacked.T @ stacked
@@ -80,17 +84,17 @@ def cholesky(matrix: Array, source: Array) -> Array:
 
 
 def accumulate(
-    structure: Structure, chunks: Iterable[JacobianChunk], residuals: Array, starts: Array
+    structure: Structure, chunks: Iterable[JacobianChunk], residuals: Array, starts: Array, with_theta: bool = True
 ) -> NormalEquations:
     """Sum JᵀJ and Jᵀε chunk by chunk, so that no whole Jacobian is ever held."""
     n_x, n_y = structure.n_states, structure.n_outputs
     width = n_x + structure.n_parameters
-    gram, gradient = np.zeros((width, width)), np.zeros(width)
+    gram, gradient = np.zeros((width if with_theta else n_x, width)), np.zeros(width)
     x0_gram, x0_gradient = np.zeros((len(starts), n_x, width)), np.zeros((len(starts), n_x))
     with np.errstate(all="ignore"):  # callers ask `is_finite`
         for rows, chunk, _ in chunks:
             J, e = chunk.reshape(-1, width), residuals[rows].ravel()
-            chunk_gram, chunk_gradient = J.T @ J, e @ J
+            chunk_gram, chunk_gradient = J[:, : len(gram)].T @ J, e @ J
             gram += chunk_gram
             gradient += chunk_gradient
             first, last = np.searchsorted(starts, [rows.start, rows.stop - 1], side="right") - 1

@@ -5,15 +5,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from sklpv._inference import initial_state
 from sklpv._inference.calibration import Calibration, Rival
-from sklpv._inference.identify import Identified
-from sklpv._inference.initial_state import Belief, Observer
+from sklpv._inference.identified import Identified
+from sklpv._inference.initial_state import Belief
 from sklpv._inference.posterior import matrix_root
+from sklpv._inference.records import Records
 from sklpv._kernels import stream
 from sklpv._typing import Array
 
 CEILING = 1e50  # scaled outputs stop here, so that their squares stay finite
 _N_GUESSES = 24
+NF = 1
 _ONE_RECORD = np.zeros(1, int)
 
 
@@ -70,12 +73,11 @@ class Predictor:
 
     def observed_start(self, v: Array, y: Array, with_others: bool) -> Start:
         model, states = self.model, self.model.regime_states()
-        std = np.sqrt(np.diag(model.noise_covariance))
-        observer = Observer(v, y, std, model.autocorrelation)
+        record, noise = Records.single(v[: len(y)], y), model.noise_covariance * NF
 
         def estimate(theta: Array, visited: Array, guesses: Array) -> Belief:
             prior = self._anywhere(visited)
-            return observer.estimate(self.structure, theta, replace(prior, root=2 * prior.root), guesses)
+            return initial_state.estimate(self.structure, theta, record, noise, replace(prior, root=2 * prior.root), guesses)
 
         spread = states[:: -(-len(states) // _N_GUESSES)] if self.structure.n_scheduling else states[:1]
         belief = estimate(self.theta, states, spread)
@@ -142,7 +144,7 @@ class Predictor:
         # A rival that runs away says "unknown", not "astronomical".
         limit = 3 * (1 + np.abs(centre))
         for k, run in enumerate(runs[:n_rivals]):
-            distances[..., k] = np.clip(_hold(run.outputs) - centre, -limit, limit) / np.sqrt(n_rivals)
+            distances[..., k] = np.clip(_hold(run.outputs) - centre, -limit, limit) * np.sqrt(self.others[k].weight)
         return distances, self._start(start.belief, [run.final_state for run in runs]).others
 
     def _simulate(self, theta: Array, x0: Array, v: Array) -> stream.Trajectory:

@@ -14,11 +14,11 @@ from sklpv._inference.stability import contracting_norm
 from sklpv._kernels.structure import Structure
 from sklpv._typing import Array
 
-POLE_WEIGHT = 0.3
+POLE_WEIGHT = 0.5
 RELAXATION = 6.0  # of the automatic variances, from one stage to the next
-FIRST_VARIANCE = 0.4  # times the noise variance, over the number of samples
+FIRST_VARIANCE = 1.0  # times the noise variance, over the number of samples
 LTI_FREEDOM = 3.0
-BLA_FREEDOM = 3.0
+BLA_FREEDOM = 1000.0
 NETWORK_GAIN = 0.2  # of the first weights; a nearly linear network learns its own features
 MAX_SHIFT = 3.0  # of a group's share of the variance, in one stage
 _SUPPRESSED = 1e-3
@@ -91,10 +91,6 @@ def embed(structure: Structure, prior: Fit, settings: Settings) -> Fit:
     blocks.state[:] *= _speeds(prior)
     for W, _ in structure.layers(blocks.network):
         W /= W.shape[1]
-    lti = is_lti(structure)
-    for entries, given in (lti, settings.lti_variance), (~lti, settings.variance):
-        if given is not None:
-            variance[entries] = given
     # A prior that the user states in full is used as stated.
     if structure.n_scheduling == 0:
         pole_weight = linear.POLE_WEIGHT if settings.lti_variance is None else 0.0
@@ -102,7 +98,17 @@ def embed(structure: Structure, prior: Fit, settings: Settings) -> Fit:
         has_box = structure.scheduling_map != "unbounded"
         pole_weight = POLE_WEIGHT if settings.automatic and has_box else 0.0
     point = prior.point._replace(theta=theta)
-    return Fit(structure, point, theta, variance, np.zeros(len(theta), bool), pole_weight, norm)
+    fit = Fit(structure, point, theta, variance, np.zeros(len(theta), bool), pole_weight, norm)
+    return overrule(fit, settings)
+
+
+def overrule(fit: Fit, settings: Settings) -> Fit:
+    """Put in the prior variances that the user gave."""
+    variance, per_noise, lti = fit.prior_variance.copy(), fit.per_noise.copy(), is_lti(fit.structure)
+    for entries, given in (lti, settings.lti_variance), (~lti, settings.variance):
+        if given is not None:
+            variance[entries], per_noise[entries] = given, False
+    return replace(fit, prior_variance=variance, per_noise=per_noise)
 
 
 def relax(fit: Fit, prior: Prior, posterior_variance: Array) -> Fit:

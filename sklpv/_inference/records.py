@@ -13,6 +13,7 @@ class Records:
     v: Array  # inputs, then measured scheduling signals
     y: Array  # NaN where missing
     starts: Array  # the first row of each record
+    doubt: Array | None = None  # the variance of each entry of y that is a guess, else 0
 
     @classmethod
     def single(cls, v: Array, y: Array) -> "Records":
@@ -28,6 +29,9 @@ class Records:
     @property
     def lengths(self) -> Array:
         return np.diff(self.starts, append=len(self))
+
+    def head(self, n_rows: int) -> "Records":
+        return Records(self.v[:n_rows], self.y[:n_rows], self.starts[self.starts < n_rows])
 
     def cut(self, horizon: int) -> "Records":
         """Cut into near-equal pieces of at most `horizon` rows: multiple shooting."""

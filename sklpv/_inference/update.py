@@ -7,7 +7,7 @@ import numpy as np
 
 from sklpv._inference import noise
 from sklpv._inference.calibration import Rival
-from sklpv._inference.identify import Identified, Regime
+from sklpv._inference.identified import Identified, Regime
 from sklpv._inference.normal_equations import Point
 from sklpv._inference.objective import X0_VARIANCE, Objective, Prior
 from sklpv._inference.posterior import matrix_root, woodbury
@@ -60,7 +60,7 @@ def fold_in(model: Identified, record: Records, robust: bool) -> Identified:
     root = posterior.root @ matrix_root(covariance[n:, n:], 1e-15)
     calibration = model.calibration
     if calibration.rivals and not calibration.anchor:
-        calibration = replace(calibration, anchor=Rival(posterior.theta, posterior.x0, np.eye(n + 1, n)))
+        calibration = replace(calibration, anchor=Rival(0.0, posterior.theta, posterior.x0, np.eye(n + 1, n)))
     seen, origins = record.excerpt(_REGIME_ROWS, 2)
     regime = Regime(
         np.vstack([model.regime.v, seen.v]),

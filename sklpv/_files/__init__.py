@@ -1,0 +1,1 @@
+"""Saving and loading estimators, and export to MATLAB."""

@@ -1,0 +1,54 @@
+"""Export to MATLAB."""
+
+from typing import Any
+
+import numpy as np
+
+from sklpv._estimators.pipelines import final_step
+from sklpv._files import archive
+from sklpv._model.lpv import MATRICES
+from sklpv._typing import Array
+
+
+def export_mat(estimator: Any, path: archive.Location) -> None:
+    """Write the matrices, the network and the covariance to a MATLAB ``.mat`` file.
+
+    The manual's page on files gives the layout, and MATLAB code to simulate it.
+
+    Parameters
+    ----------
+    estimator : BLAEstimator or LPVSSRegressor
+        Fitted. Of a Pipeline, the last step is exported, in the units that it sees.
+    path : str or path-like
+        The file to write.
+    """
+    from scipy.io import savemat
+
+    estimator, _ = final_step(estimator)
+    model, posterior = estimator.model_, estimator.posterior_
+    variables = {
+        # MATLAB stacks along the last axis: A(:, :, 1) is A_0.
+        **{name: np.moveaxis(getattr(model, name), 0, -1) for name in MATRICES},
+        "weights": _cell([W for W, _ in model.layers]),
+        "biases": _cell([b[:, None] for _, b in model.layers]),
+        "activation": model.activation,
+        "bounded": model.bounded,
+        "scheduling_range": model.scheduling_range,
+        "input_columns": np.array(model.input_columns) + 1.0,
+        "Ts": model.dt or -1.0,
+        "feature_names": _cell(list(model.feature_names)),
+        "output_names": _cell(list(model.output_names)),
+        "x0": np.atleast_2d(estimator.x0_).T,
+        "noise_covariance": estimator.noise_covariance_,
+        "parameters": posterior.mean,
+        "covariance": posterior.covariance,
+    }
+    with archive.replacing(path) as file:
+        savemat(file, variables, oned_as="column")
+
+
+def _cell(items: list[Any]) -> Array:
+    cell = np.empty(len(items), object)
+    for k, item in enumerate(items):
+        cell[k] = item
+    return cell

@@ -1,0 +1,102 @@
+"""The good optima of a search: what they agree on, and how far they differ."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+
+from sklpv._inference import initial_state
+from sklpv._inference.calibration import Calibration, Rival
+from sklpv._inference.fitting import Fit, Settings, converge
+from sklpv._inference.holdout import Probe, Trial
+from sklpv._inference.identified import Identified
+from sklpv._inference.normal_equations import Point
+from sklpv._inference.objective import simulate
+from sklpv._inference.records import Records
+from sklpv._inference.search import Candidate
+from sklpv._inference.workers import Workers
+from sklpv._typing import Array
+
+SIZE = 6
+TEMPERATURE = 0.3  # a member's weight falls by e when its log held-out error rises by this
+MIN_WEIGHT = 0.01
+_TRANSLATION_ROWS = 12_000
+_AGREEMENT = 5.0  # how much a start's distance from the consensus counts, beside its held-out error
+
+
+@dataclass(frozen=True)
+class Committee:
+    candidates: list[Candidate]
+    members: list[Fit]  # the same models, with initial states for the whole records
+    weights: Array
+
+    @classmethod
+    def of(cls, candidates: list[Candidate], records: Records, trial: Trial) -> "Committee":
+        """`candidates` are ranked, best first."""
+        weights = np.exp([(candidates[0].score - c.score) / TEMPERATURE for c in candidates[:SIZE]])
+        weights = weights[weights > MIN_WEIGHT]
+        chosen = candidates[: len(weights)]
+        return cls(chosen, [_for_records(c, records, trial) for c in chosen], weights / weights.sum())
+
+    def refitted(self, records: Records, settings: Settings, workers: Workers) -> "Committee":
+        """Show every member the held-out blocks too."""
+        brief = replace(settings, max_iter=min(2 * settings.one_round.max_iter, settings.max_iter))
+        task = partial(converge, records=records, settings=brief)
+        return replace(self, members=workers.map(task, self.members, "good optima"))
+
+    def consensus(self, records: Records, probe: Probe, settings: Settings) -> Fit:
+        """Fit one model to the records and, weakly, to the members' mean response to the probe.
+
+        A mean of models predicts better than any one, but is no LPV model. This
+        one inherits the mean where the records leave the response open.
+        """
+        responses = np.nan_to_num([probe.response(m) for m in self.members]).clip(-probe.limit, probe.limit)
+        mean = np.tensordot(self.weights, responses, 1)
+        squares = (responses - mean) ** 2
+        held_out = np.exp([2 * c.score for c in self.candidates])
+        fit = self.members[np.argmin(held_out + _AGREEMENT * squares.mean(axis=(1, 2)))]
+        doubt = uniform_filter1d(np.tensordot(self.weights, squares, 1), 51, axis=0)
+        both = Records(
+            np.vstack([records.v, probe.v]),
+            np.vstack([records.y, mean]),
+            np.append(records.starts, len(records)),
+            np.vstack([np.zeros(records.y.shape), np.maximum(doubt, np.finfo(float).tiny)]),
+        )
+        theta, x0 = fit.point
+        fit = converge(replace(fit, point=Point(theta, np.vstack([x0, x0[:1]]))), both, settings)
+        return replace(fit, point=Point(fit.point.theta, fit.point.x0[:-1]))
+
+    def calibrate(self, found: Identified, records: Records) -> Calibration:
+        head = records.head(_TRANSLATION_ROWS)
+
+        def states(fit: Fit) -> Array:
+            return simulate(fit.structure, fit.point._replace(x0=fit.point.x0[: len(head.starts)]), head).states
+
+        chosen = np.column_stack([states(found.fit), np.ones(len(head))])
+        rivals = []
+        for weight, member in zip(self.weights, self.members, strict=True):
+            own = states(member)
+            if np.abs(own).max() < 1e6:
+                translation = np.linalg.lstsq(chosen, own, rcond=1e-6)[0]
+                rivals.append(Rival(float(weight), *member.point, translation))
+        structural = np.maximum(self._structural_variance(), found.calibration.structural_variance)
+        return Calibration(found.calibration.inflation, structural, tuple(rivals))
+
+    def _structural_variance(self) -> Array:
+        """The held-out error that all members share, beyond the noise and beyond chance."""
+        held_out = [c.held_out for c in self.candidates]
+        errors = np.array([h.errors if h.weights is None else h.errors * h.weights for h in held_out])
+        counts = np.maximum(np.isfinite(errors[0]).sum(axis=0), 1)
+        shared = np.nansum(np.tensordot(self.weights, errors, 1) ** 2, axis=0) / counts
+        noise = self.weights @ [np.diag(c.training.covariance) for c in self.candidates]
+        return np.maximum(shared - noise * (1 + 2 * np.sqrt(2 / counts)), 0)
+
+
+def _for_records(candidate: Candidate, records: Records, trial: Trial) -> Fit:
+    fit = candidate.fit
+    known = dict(zip(trial.origins, fit.point.x0, strict=True))
+    x0 = initial_state.for_records(
+        fit.structure, fit.point.theta, records, candidate.training.covariance, fit.point.x0[:4], known
+    )
+    return replace(fit, point=Point(fit.point.theta, x0))

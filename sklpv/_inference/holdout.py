@@ -1,0 +1,67 @@
+"""Two tests of a model that need only the training data: held-out blocks, and a probe."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sklpv._inference.fitting import Fit
+from sklpv._inference.records import Records
+from sklpv._kernels import stream
+from sklpv._typing import Array
+
+SEARCH_ROWS = 12_000
+N_PIECES = 6
+MIN_PIECE, MAX_PIECE = 128, 750  # rows
+HELD_OUT = 0.25
+BLOW_UP = 5.0  # times the largest output that there is reason to expect
+
+
+@dataclass(frozen=True)
+class Trial:
+    """The data of the search: pieces of the records, each with its end held out.
+
+    No later sample steers a piece's end, so it is predicted as new data would be.
+    """
+
+    training: Records
+    held_out: Array  # y, NaN where `training` has it
+    origins: Array  # the row of the whole data at which each piece begins
+
+    @classmethod
+    def of(cls, records: Records) -> "Trial":
+        n_pieces = max(N_PIECES, min(len(records), SEARCH_ROWS) // MAX_PIECE)
+        excerpt, origins = records.excerpt(SEARCH_ROWS, n_pieces)
+        if excerpt is records:
+            excerpt = records.cut(max(-(-len(records) // n_pieces), min(-(-len(records) // 2), MIN_PIECE)))
+            origins = excerpt.starts
+        held = np.zeros(excerpt.y.shape, bool)
+        for rows in excerpt.slices:
+            measured = np.isfinite(excerpt.y[rows])
+            held[rows] = np.cumsum(measured, axis=0) > np.ceil((1 - HELD_OUT) * measured.sum(axis=0))
+        training = replace(excerpt, y=np.where(held, np.nan, excerpt.y))
+        return cls(training, np.where(held, excerpt.y, np.nan), origins)
+
+
+@dataclass(frozen=True)
+class Probe:
+    """Inputs like the training inputs, but new: backwards, then with their blocks shuffled."""
+
+    v: Array
+    limit: float
+
+    @classmethod
+    def of(cls, records: Records, linear: Fit, seed: int) -> "Probe":
+        v = records.v[:SEARCH_ROWS]
+        blocks = np.array_split(v, 16)
+        v = np.concatenate([v[::-1], *(blocks[k] for k in np.random.default_rng(seed).permutation(16))])
+        usual = max(np.nanquantile(np.abs(records.y), 0.98), cls(v, np.inf).peak(linear), 1.0)
+        return cls(v, BLOW_UP * usual)
+
+    def response(self, fit: Fit) -> Array:
+        return stream.simulate(fit.structure, fit.point.theta, fit.point.x0[:1], self.v, np.zeros(1, int)).outputs
+
+    def peak(self, fit: Fit) -> float:
+        return float(np.abs(self.response(fit)).max())
+
+    def passes(self, fit: Fit) -> bool:
+        return self.peak(fit) < self.limit

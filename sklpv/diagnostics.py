@@ -1,0 +1,109 @@
+"""Tests of whether the residuals still hold something that a model could explain."""
+
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import ndtri
+from sklearn.utils import check_scalar
+
+from sklpv._estimators import data
+from sklpv._estimators.base import check_confidence
+from sklpv._estimators.pipelines import final_step
+from sklpv._inference.noise import correlate
+from sklpv._typing import Array
+
+__all__ = ["ResidualCorrelations", "residual_correlations"]
+
+
+@dataclass(frozen=True, eq=False)
+class ResidualCorrelations:
+    """Correlations of the residuals, with the bounds that chance alone stays within.
+
+    Attributes
+    ----------
+    lags : ndarray of shape (max_lag + 1,)
+        From 0, in samples.
+    autocorrelation : ndarray of shape (max_lag + 1, n_outputs)
+        Values beyond the bound mean coloured noise or unmodelled dynamics.
+    autocorrelation_bound : ndarray of shape (n_outputs,)
+        The bound for white residuals.
+    cross_lags : ndarray of shape (2 * max_lag + 1,)
+        Positive where the input precedes the residual.
+    cross_correlation : ndarray of shape (2 * max_lag + 1, n_outputs, n_features)
+        Values beyond the bound mean unmodelled dynamics at positive lags, and
+        feedback at negative ones.
+    cross_correlation_bound : ndarray of shape (n_outputs, n_features)
+        The bound for independent signals of the same colours, by Bartlett's formula.
+    """
+
+    lags: Array
+    autocorrelation: Array
+    autocorrelation_bound: Array
+    cross_lags: Array
+    cross_correlation: Array
+    cross_correlation_bound: Array
+
+
+def residual_correlations(
+    estimator: Any,
+    X: ArrayLike,
+    y: ArrayLike,
+    *,
+    max_lag: int = 25,
+    confidence: float = 0.95,
+    x0: Any = None,
+    y_init: Any = None,
+    records: Any = None,
+) -> ResidualCorrelations:
+    """Correlate the simulation's residuals with themselves and with the inputs.
+
+    Parameters
+    ----------
+    estimator : BLAEstimator, LPVSSRegressor, or a Pipeline that ends in one
+        Fitted.
+    X : array-like of shape (n_samples, n_features)
+        The inputs.
+    y : array-like of shape (n_samples,) or (n_samples, n_outputs)
+        The measured outputs.
+    max_lag : int, default=25
+        The longest lag, in samples.
+    confidence : float, default=0.95
+        The probability that chance stays within the bounds, at any one lag.
+    x0, y_init, records : optional
+        As in ``predict``.
+
+    Returns
+    -------
+    ResidualCorrelations
+    """
+    check_confidence(confidence)
+    estimator, X = final_step(estimator, X)
+    mean = estimator.predict(X, x0=x0, y_init=y_init, records=records)
+    check_scalar(max_lag, "max_lag", Integral, min_val=1, max_val=len(mean) - 1)
+    inputs = data.read_inputs(estimator, X, records, reset=False)
+    measured = data.match_outputs(data.read_targets(estimator, y, len(mean)), estimator._fitted.units, "y")
+    order, starts = inputs.layout.order, inputs.layout.starts
+    errors, u = _normalised((measured - mean.reshape(measured.shape))[order]), _normalised(inputs.X[order])
+    bound = ndtri((1 + confidence) / 2) / np.sqrt(np.isfinite(errors).sum(axis=0))
+
+    def correlation(later: Array, earlier: Array) -> Array:
+        return correlate(later, earlier, starts, max_lag + 1)
+
+    auto, e, v = correlation(errors, errors), errors[:, :, None], u[:, None, :]
+    colour = 1 + 2 * np.einsum("ki,kj->ij", auto[1:], correlation(u, u)[1:])
+    return ResidualCorrelations(
+        lags=np.arange(max_lag + 1),
+        autocorrelation=auto,
+        autocorrelation_bound=bound,
+        cross_lags=np.arange(-max_lag, max_lag + 1),
+        cross_correlation=np.concatenate([correlation(v, e)[:0:-1], correlation(e, v)]),
+        cross_correlation_bound=bound[:, None] * np.sqrt(np.maximum(colour, 0.1)),
+    )
+
+
+def _normalised(signals: Array) -> Array:
+    centred = signals - np.nanmean(signals, axis=0)
+    return centred / np.maximum(np.sqrt(np.nansum(centred**2, axis=0)), np.finfo(float).tiny)
