@@ -21,6 +21,7 @@ from sklpv._typing import Array
 SIZE = 6
 TEMPERATURE = 0.3  # a member's weight falls by e when its log held-out error rises by this
 MIN_WEIGHT = 0.01
+MIN_SHARE = 0.3  # of the members' spread that enters the bands
 _TRANSLATION_ROWS = 12_000
 _AGREEMENT = 5.0  # how much a start's distance from the consensus counts, beside its held-out error
 
@@ -74,23 +75,28 @@ class Committee:
             return simulate(fit.structure, fit.point._replace(x0=fit.point.x0[: len(head.starts)]), head).states
 
         chosen = np.column_stack([states(found.fit), np.ones(len(head))])
+        # The spread is to account for the held-out error, and a constant for what it cannot.
+        excess, spread = self._held_out_variances()
+        share = np.clip(excess.sum() / max(spread.sum(), np.finfo(float).tiny), MIN_SHARE, 1.0)
         rivals = []
         for weight, member in zip(self.weights, self.members, strict=True):
             own = states(member)
             if np.abs(own).max() < 1e6:
                 translation = np.linalg.lstsq(chosen, own, rcond=1e-6)[0]
-                rivals.append(Rival(float(weight), *member.point, translation))
-        structural = np.maximum(self._structural_variance(), found.calibration.structural_variance)
+                rivals.append(Rival(float(share * weight), *member.point, translation))
+        structural = np.maximum(excess - spread, found.calibration.structural_variance)
         return Calibration(found.calibration.inflation, structural, tuple(rivals))
 
-    def _structural_variance(self) -> Array:
-        """The held-out error that all members share, beyond the noise and beyond chance."""
+    def _held_out_variances(self) -> tuple[Array, Array]:
+        """The error of the members' mean beyond noise and chance, and their spread around it."""
         held_out = [c.held_out for c in self.candidates]
         errors = np.array([h.errors if h.weights is None else h.errors * h.weights for h in held_out])
         counts = np.maximum(np.isfinite(errors[0]).sum(axis=0), 1)
-        shared = np.nansum(np.tensordot(self.weights, errors, 1) ** 2, axis=0) / counts
+        mean = np.tensordot(self.weights, errors, 1)
+        shared = np.nansum(mean**2, axis=0) / counts
+        spread = self.weights @ np.nansum((errors - mean) ** 2, axis=1) / counts
         noise = self.weights @ [np.diag(c.training.covariance) for c in self.candidates]
-        return np.maximum(shared - noise * (1 + 2 * np.sqrt(2 / counts)), 0)
+        return np.maximum(shared - noise * (1 + 2 * np.sqrt(2 / counts)), 0), spread
 
 
 def _for_records(candidate: Candidate, records: Records, trial: Trial) -> Fit:

@@ -15,6 +15,7 @@ from sklpv._typing import Array
 
 _ROUND = {"lm": 5, "lbfgs": 250}  # iterations between two estimates of the noise
 _GUESS_WEIGHT = 0.3  # of a guess that nothing doubts, beside a measurement
+FLAT = 30
 _DIVERGED = 1e12  # a scaled error beyond this is no start for a solver
 _MAX_PENALISED_SCHEDULING = 6  # the corners double with each variable
 
@@ -68,15 +69,23 @@ class Residuals:
     weights: Array | None
     covariance: Array
     correlation_time: float
-    drift_time: float
 
     @classmethod
     def of(cls, errors: Array, starts: Array, robust: bool) -> "Residuals":
         weights = noise.robust_weights(errors) if robust else None
         weighted = errors if weights is None else errors * weights
         covariance = noise.estimate_covariance(errors, weights)
-        time = noise.correlation_time(weighted, starts)
-        return cls(errors, weights, covariance, time, max(time, noise.drift_time(weighted)))
+        return cls(errors, weights, covariance, noise.correlation_time(weighted, starts))
+
+    @property
+    def weighting(self) -> Array:
+        """The covariance that weights the fit: the full one, if the residuals are white.
+
+        Coloured ones are mostly the model's own error. Weighting by their
+        correlation would reward it for erring alike in all outputs.
+        """
+        share = 1 / self.correlation_time
+        return share * self.covariance + (1 - share) * np.diag(np.diag(self.covariance))
 
     @property
     def count(self) -> int:
@@ -99,15 +108,15 @@ def residuals(fit: Fit, records: Records, robust: bool) -> Residuals | None:
 
 
 def objective(fit: Fit, records: Records, left: Residuals, settings: Settings) -> Objective:
-    covariance = left.covariance if settings.noise_covariance is None else settings.noise_covariance
+    covariance = left.weighting if settings.noise_covariance is None else settings.noise_covariance
     variance = fit.prior_variance * np.where(fit.per_noise, noise.noise_level(covariance), 1.0)
-    # A slow pole can pass a drift off as evidence, so the price of a pole rises with it.
-    weight = fit.pole_weight * left.drift_time
+    # Coloured residuals overstate the evidence, so the price of a pole rises with them.
+    weight = fit.pole_weight * left.correlation_time
     stability: Barrier | PolePenalty | None = None
     if fit.norm is not None:
         stability = Barrier(fit.structure, fit.norm, max(weight, 0.1))
     elif weight and fit.structure.n_scheduling <= _MAX_PENALISED_SCHEDULING:
-        stability = PolePenalty(fit.structure, len(records), weight)
+        stability = PolePenalty(fit.structure, len(records), weight, FLAT if fit.structure.n_scheduling else len(records) / 2)
     weights = left.weights
     if records.doubt is not None:
         trust = np.sqrt(_GUESS_WEIGHT / (1 + records.doubt / np.diag(covariance)))

@@ -57,7 +57,9 @@ def conclude(fit: Fit, records: Records, settings: Settings) -> Identified:
     """Take the Laplace posterior at a MAP estimate."""
     left = residuals(fit, records, settings.robust)
     if left is not None:
-        cost = replace(objective(fit, records, left, settings), stability=None)
+        covariance = left.covariance if settings.noise_covariance is None else settings.noise_covariance
+        cost = objective(fit, records, left, replace(settings, noise_covariance=covariance))
+        cost = replace(cost, stability=None)
         at = cost.evaluate(fit.point)
         equations = cost.normal_equations(at)
     if left is None or not equations.is_finite():
@@ -67,7 +69,6 @@ def conclude(fit: Fit, records: Records, settings: Settings) -> Identified:
     factors = equations.factor()
     posterior = Laplace.at(fit.point, factors)
     determined = float(np.sum(1 - np.sum(posterior.root**2, axis=1) / cost.prior.variance))
-    covariance = left.covariance if settings.noise_covariance is None else settings.noise_covariance
     # Residuals fall short of new errors by the share of the data that the fit absorbed.
     absorbed = min((determined + fit.point.x0.size) / left.count, 0.9)
     unexplained = np.diag(left.covariance / (1 - absorbed) - covariance)

@@ -40,13 +40,15 @@ class _Guess(NamedTuple):
 
 def estimate(
     structure: Structure, theta: Array, record: Records, noise: Array, prior: Belief, guesses: Array
-) -> Belief:
+) -> tuple[Belief, float]:
     """Estimate the initial state of one record from its outputs, by Gauss-Newton.
 
     Several of the `guesses` are refined, since a nonlinear output can hide the state.
+    Return the estimate, and the log evidence for `prior` up to a constant.
     """
     whitener, v, starts = Whitener.of(noise, record.y), record.v, record.starts
-    precision = np.linalg.inv(prior.root @ prior.root.T)
+    shrink = np.linalg.inv(prior.root)
+    precision = shrink.T @ shrink
 
     def evaluate(x: Array) -> _Guess:
         run = stream.simulate(structure, theta, x[None], v, starts)
@@ -78,9 +80,11 @@ def estimate(
         best = min(map(refine, ranked[:_N_REFINED]), key=lambda guess: guess.cost)
         equations = linearise(best)
     if not equations.is_finite():
-        return prior
+        return prior, -np.inf
     root = equations.x0_root()[0]
-    return Belief(best.x, -root @ (root.T @ equations.x0_theta[0]), root)
+    gain = root @ (root.T @ (precision @ prior.gain - equations.x0_theta[0]))
+    shrinkage = np.linalg.slogdet(root)[1] - np.linalg.slogdet(prior.root)[1]
+    return Belief(best.x, gain, root), shrinkage - best.cost / 2
 
 
 def for_records(
@@ -98,5 +102,5 @@ def for_records(
     for rows in records.slices:
         head = Records.single(records.v[rows], records.y[rows]).head(_HEAD_ROWS)
         given = (known or {}).get(rows.start)
-        x0.append(estimate(structure, theta, head, noise, prior, guesses).mean if given is None else given)
+        x0.append(estimate(structure, theta, head, noise, prior, guesses)[0].mean if given is None else given)
     return np.array(x0)

@@ -17,7 +17,8 @@ from sklpv._inference.workers import Workers
 from sklpv._kernels.structure import Structure
 from sklpv._typing import Array
 
-POLE_WEIGHT = 1.0
+POLE_WEIGHT = 1.5  # while starts compete
+FINAL_POLE_WEIGHT = 0.3  # once the slow modes are decided
 _SEARCH_ROWS = 20_000
 _ORDERS = (1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 14, 16, 20, 24, 28, 32)
 _FROZEN = 1e-24  # a prior variance that holds a parameter still
@@ -31,7 +32,7 @@ def fit_linear(
     best = _best_start(structure, excerpt, settings, seed, workers)
     if excerpt is not records:
         best = adopt(structure, Affine.unpack(structure, best.point.theta), records, settings)
-    best = converge(best, records, settings)
+    best = converge(replace(best, pole_weight=FINAL_POLE_WEIGHT), records, settings)
     return replace(_restate(best, records), n_iter=best.n_iter, converged=best.converged)
 
 
@@ -109,8 +110,8 @@ def _best_start(
     tried = workers.map(task, [*horizons, None], "linear starts")
     found = [pair for pair in tried if pair]
     least = min(left.log_rms for _, left in found)
-    independent = min(left.count / left.drift_time for _, left in found if left.log_rms < least + 0.5)
-    poles = PolePenalty(structure, len(records), POLE_WEIGHT)
+    independent = min(left.count / left.correlation_time for _, left in found if left.log_rms < least + 0.5)
+    poles = PolePenalty(structure, len(records), POLE_WEIGHT, len(records) / 2)
     return min(found, key=lambda p: independent * p[1].log_rms + poles.value(p[0].point.theta))[0]
 
 

@@ -10,7 +10,6 @@ from sklpv._typing import Array
 
 MIN_VARIANCE = 1e-14  # of scaled outputs; keeps noise-free data finite
 _OUTLIER_SIGMAS = 5.0
-_N_BATCHES = 10
 _MAD_TO_STD = 1.4826
 
 
@@ -91,8 +90,8 @@ def drop_spikes(y: Array) -> Array:
 
 
 def noise_level(covariance: Array) -> float:
-    """The geometric mean of the variances along the principal axes."""
-    return float(np.exp(np.linalg.slogdet(covariance)[1] / len(covariance)))
+    """The geometric mean of the outputs' variances."""
+    return float(np.exp(np.log(np.diag(covariance)).mean()))
 
 
 def correlate(a: Array, b: Array, starts: Array, n_lags: int) -> Array:
@@ -127,10 +126,3 @@ def correlation_time(residuals: Array, starts: Array) -> float:
         settled = lags >= 10 * total
         times.append(total[np.argmax(settled)] if settled.any() else total[-1])
     return max(float(np.mean(times)), 1.0)
-
-
-def drift_time(residuals: Array) -> float:
-    """Like `correlation_time`, but for the slowest part of the residuals, by batch means."""
-    batches = np.array_split(residuals, min(_N_BATCHES, len(residuals)))
-    power = sum(np.nansum(batch, axis=0) ** 2 for batch in batches)
-    return float(np.mean(power / np.maximum(np.nansum(residuals**2, axis=0), np.finfo(float).tiny)))

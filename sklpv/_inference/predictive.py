@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -16,7 +17,8 @@ from sklpv._typing import Array
 
 CEILING = 1e50  # scaled outputs stop here, so that their squares stay finite
 _N_GUESSES = 24
-NF = 1
+_WIDEN = 2.0  # the spread of an unknown state, over that of the training states
+_USUAL_MARGIN = 1.0  # nats
 _ONE_RECORD = np.zeros(1, int)
 
 
@@ -57,7 +59,7 @@ class Predictor:
         own = self.model.posterior.x0_root
         covariance = np.atleast_2d(np.cov(x0.T)) + np.mean(own @ own.mT, axis=0)
         gain = self.model.posterior.x0_gain.mean(axis=0)
-        belief = Belief(x0.mean(axis=0), gain, matrix_root(covariance))
+        belief = Belief(x0.mean(axis=0), gain, matrix_root(covariance, 1e-20))
         return self._start(belief, [other.x0.mean(axis=0) for other in self.others])
 
     def unknown_start(self) -> Start:
@@ -72,20 +74,27 @@ class Predictor:
         return self._start(Belief.independent(x, np.zeros((len(x), len(x))), len(self.theta)), shifted)
 
     def observed_start(self, v: Array, y: Array, with_others: bool) -> Start:
-        model, states = self.model, self.model.regime_states()
-        record, noise = Records.single(v[: len(y)], y), model.noise_covariance * NF
+        """Estimate the state from the first outputs.
 
-        def estimate(theta: Array, visited: Array, guesses: Array) -> Belief:
-            prior = self._anywhere(visited)
-            return initial_state.estimate(self.structure, theta, record, noise, replace(prior, root=2 * prior.root), guesses)
-
+        A few samples leave slow states open. So the record is taken to start as
+        training did, or anywhere, whichever explains those samples better.
+        """
+        record, states = Records.single(v[: len(y)], y), self.model.regime_states()
+        estimate = partial(
+            initial_state.estimate, self.structure, record=record, noise=self.model.noise_covariance
+        )
+        typical = Predictor(self.model, calibrated=True).typical_start()
         spread = states[:: -(-len(states) // _N_GUESSES)] if self.structure.n_scheduling else states[:1]
-        belief = estimate(self.theta, states, spread)
+        belief, evidence = estimate(self.theta, prior=self._anywhere(states, _WIDEN), guesses=spread)
+        usual, usual_evidence = estimate(self.theta, prior=typical.belief, guesses=typical.belief.mean[None])
+        if usual_evidence > evidence + _USUAL_MARGIN:
+            shift = usual.mean - typical.belief.mean
+            return self._start(usual, [x + shift @ o.translation[:-1] for o, x in zip(self.others, typical.others, strict=False)])
         others = [other.translate(belief.mean) for other in self.others]
         if with_others:
             others = [
-                estimate(other.theta, other.translate(states), guess[None]).mean
-                for other, guess in zip(self.others, others, strict=True)
+                estimate(o.theta, prior=self._anywhere(o.translate(states), _WIDEN), guesses=x[None])[0].mean
+                for o, x in zip(self.others, others, strict=True)
             ]
         return self._start(belief, others)
 
@@ -150,10 +159,10 @@ class Predictor:
     def _simulate(self, theta: Array, x0: Array, v: Array) -> stream.Trajectory:
         return stream.simulate(self.structure, theta, x0[None], v, _ONE_RECORD)
 
-    def _anywhere(self, states: Array) -> Belief:
+    def _anywhere(self, states: Array, widen: float = 1.0) -> Belief:
         covariance = np.atleast_2d(np.cov(states.T, bias=True))
         floor = 1e-6 * max(np.trace(covariance), 1.0)
-        return Belief.independent(states.mean(axis=0), matrix_root(covariance, floor), len(self.theta))
+        return Belief.independent(states.mean(axis=0), widen * matrix_root(covariance, floor), len(self.theta))
 
     def _start(self, belief: Belief, others: list[Array]) -> Start:
         return Start(belief, np.reshape(others, (len(others), self.structure.n_states)))

@@ -14,7 +14,7 @@ from sklpv._inference.stability import contracting_norm
 from sklpv._kernels.structure import Structure
 from sklpv._typing import Array
 
-POLE_WEIGHT = 0.5
+POLE_WEIGHT = 0.3
 RELAXATION = 6.0  # of the automatic variances, from one stage to the next
 FIRST_VARIANCE = 1.0  # times the noise variance, over the number of samples
 LTI_FREEDOM = 3.0
@@ -93,7 +93,7 @@ def embed(structure: Structure, prior: Fit, settings: Settings) -> Fit:
         W /= W.shape[1]
     # A prior that the user states in full is used as stated.
     if structure.n_scheduling == 0:
-        pole_weight = linear.POLE_WEIGHT if settings.lti_variance is None else 0.0
+        pole_weight = linear.FINAL_POLE_WEIGHT if settings.lti_variance is None else 0.0
     else:
         has_box = structure.scheduling_map != "unbounded"
         pole_weight = POLE_WEIGHT if settings.automatic and has_box else 0.0

@@ -16,8 +16,7 @@ from sklpv._kernels.structure import Structure
 HEATS = ((5, 0.5), (8, 0.25), (13, 0.0))  # run up to this stage, then keep this share
 PATIENCE = 3
 MIN_STAGE = 6
-MARGIN = 0.5  # nats of held-out likelihood that each looser prior must earn
-MAX_MARGIN = 0.03
+PARSIMONY = 2.0  # the price in log error of one effective parameter for each measurement
 _WORK = 2e8
 
 
@@ -26,7 +25,7 @@ class Candidate:
     fit: Fit
     training: Residuals
     held_out: Residuals
-    score: float  # the log of the held-out error, plus what the looser prior must earn
+    score: float  # the log of the held-out error, plus the price of the parameters in use
     stage: int
 
 
@@ -34,7 +33,6 @@ class Candidate:
 class _Path:
     fit: Fit
     stage: int = 0
-    handicap: float = 0.0
     best: Candidate | None = None
     finished: bool = False
     promise: float = np.inf
@@ -99,18 +97,20 @@ def _advance(trial: Trial, probe: Probe, settings: Settings, path: _Path) -> _Pa
         equations = solution.equations or cost.normal_equations(solution.best)
         if not equations.is_finite():
             return replace(path, finished=True)
-        looser = priors.relax(fit, cost.prior, np.sum(equations.factor().covariance_root() ** 2, axis=1))
+        variance = np.sum(equations.factor().covariance_root() ** 2, axis=1)
+        looser = priors.relax(fit, cost.prior, variance)
+        price = PARSIMONY * np.sum(1 - variance / cost.prior.variance) / left.count
     else:
         fit = looser = converge(path.fit, trial.training, settings)
+        price = 0.0
 
     outputs, starts = simulate(fit.structure, fit.point, trial.training).outputs, trial.training.starts
-    best, handicap, promise = path.best, path.handicap, np.inf
+    best, promise = path.best, np.inf
     if probe.passes(fit) and np.abs(outputs).max() < 1e3 * probe.limit:
         training = Residuals.of(outputs - trial.training.y, starts, settings.robust)
         held_out = Residuals.of(outputs - trial.held_out, starts, settings.robust)
-        handicap += min(MARGIN * left.correlation_time / max(held_out.count, 1), MAX_MARGIN)
         promise = training.log_rms + held_out.log_rms
-        if held_out.log_rms + handicap < path.score:
-            best = Candidate(fit, training, held_out, held_out.log_rms + handicap, path.stage)
+        if held_out.log_rms + price < path.score:
+            best = Candidate(fit, training, held_out, held_out.log_rms + price, path.stage)
     stale = best is not None and path.stage >= max(best.stage + PATIENCE, MIN_STAGE)
-    return _Path(looser, path.stage + 1, handicap, best, stale or settings.variance is not None, promise)
+    return _Path(looser, path.stage + 1, best, stale or settings.variance is not None, promise)

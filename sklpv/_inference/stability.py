@@ -52,12 +52,13 @@ class PolePenalty(_CornerTerm):
 
     horizon: int  # time constants beyond this many samples all cost the same
     weight: float
+    free: float  # time constants below horizon / free cost next to nothing
 
     def value(self, theta: Array) -> float:
         decay = self._decay(np.linalg.eigvals(self.matrices(theta)))
         growth = np.maximum(-decay, 0)
-        price = np.log((1 + self.horizon / 2) / (1 + np.maximum(decay, 0)))
-        price += growth + _STIFFNESS * growth**2 / 2
+        price = np.log1p(self.free / (1 + np.maximum(decay, 0)))
+        price += growth * self.free / (1 + self.free) + _STIFFNESS * growth**2 / 2
         return self.weight * float(price.mean(axis=0).sum())
 
     def gradient(self, theta: Array) -> Array:
@@ -77,11 +78,11 @@ class PolePenalty(_CornerTerm):
         poles, right = np.linalg.eig(self.matrices(theta))
         d_decay = np.einsum("ck,cki,cjk->ckij", poles.conj(), np.linalg.pinv(right), right).real
         decay, weight = self._decay(poles), self.weight / len(poles)
-        inverse = 1 / (1 + np.maximum(decay, 0))
+        near, far = (1 / (shift + np.maximum(decay, 0)) for shift in (1, 1 + self.free))
         return (
             -self.horizon * d_decay.reshape(*poles.shape, -1),
-            weight * (_STIFFNESS * np.minimum(decay, 0) - inverse),
-            weight * np.where(decay < 0, _STIFFNESS, inverse**2),
+            weight * (_STIFFNESS * np.minimum(decay, 0) + far - near),
+            weight * np.where(decay < 0, _STIFFNESS, near**2 - far**2),
         )
 
 

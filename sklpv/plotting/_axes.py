@@ -1,0 +1,62 @@
+"""What the displays share: axes, legends, and a simulation laid out in time."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sklpv._estimators import data
+from sklpv._estimators.pipelines import final_step
+from sklpv._estimators.simulation import Simulation
+from sklpv._extras import require
+from sklpv._model.lpv import LPVModel
+from sklpv._typing import Array
+
+
+def grid(ax: Any, rows: int, columns: int, size: tuple[float, float], **options: Any) -> tuple[Any, Array]:
+    """Return a figure and a 2-D array of axes: the caller's, or new ones of `size` inches each."""
+    pyplot = require("matplotlib.pyplot", "plot")
+    if ax is None:
+        inches = max(size[0] * columns, 5.0), size[1] * rows + 0.9
+        return pyplot.subplots(rows, columns, squeeze=False, figsize=inches, layout="constrained", **options)
+    axes = np.array(ax, object)
+    if axes.size != rows * columns:
+        raise ValueError(f"This plot needs {rows} by {columns} axes, but ax holds {axes.size}.")
+    return axes.flat[0].figure, axes.reshape(rows, columns)
+
+
+def legend_above(ax: Any, columns: int = 4) -> None:
+    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, frameon=False, borderaxespad=0.2)
+
+
+def time_axis(n_samples: int, dt: float | None) -> tuple[Array, str]:
+    return np.arange(n_samples) * (dt or 1), "time (s)" if dt else "sample"
+
+
+def mark_records(ax: Any, time: Array, starts: Array | None) -> None:
+    for start in [] if starts is None else starts[1:]:
+        ax.axvline(time[start], color="0.5", linewidth=0.8, linestyle=":")
+
+
+@dataclass(frozen=True)
+class Run:
+    """A simulation with its records end to end, and 2-D outputs."""
+
+    model: LPVModel
+    mean: Array
+    std: Array
+    scheduling: Array
+    y: Array | None
+    starts: Array
+
+    @classmethod
+    def of(cls, estimator: Any, X: Any, y: Any, x0: Any, y_init: Any, records: Any) -> "Run":
+        require("matplotlib.pyplot", "plot")
+        estimator, X = final_step(estimator, X)
+        result: Simulation = estimator.simulate(X, x0=x0, y_init=y_init, records=records)
+        layout = data.read_inputs(estimator, X, records, reset=False).layout
+        order = layout.order
+        if y is not None:
+            y = data.match_outputs(data.read_targets(estimator, y, len(order)), estimator._fitted.units, "y")[order]
+        mean, std = (values.reshape(len(order), -1)[order] for values in (result.mean, result.std))
+        return cls(estimator.model_, mean, std, result.scheduling[order], y, layout.starts)
