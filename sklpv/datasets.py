@@ -21,7 +21,11 @@ def _links(squared_length: int) -> Array:
     unit = np.eye(len(_GRID))
     pairs = combinations(range(len(_GRID)), 2)
     return np.array(
-        [unit[j] - unit[i] for i, j in pairs if np.sum((_GRID[j] - _GRID[i]) ** 2) == squared_length]
+        [
+            unit[j] - unit[i]
+            for i, j in pairs
+            if np.sum((_GRID[j] - _GRID[i]) ** 2) == squared_length
+        ]
     )
 
 

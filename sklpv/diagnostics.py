@@ -84,9 +84,14 @@ def residual_correlations(
     mean = estimator.predict(X, x0=x0, y_init=y_init, records=records)
     check_scalar(max_lag, "max_lag", Integral, min_val=1, max_val=len(mean) - 1)
     inputs = data.read_inputs(estimator, X, records, reset=False)
-    measured = data.match_outputs(data.read_targets(estimator, y, len(mean)), estimator._fitted.units, "y")
+    measured = data.match_outputs(
+        data.read_targets(estimator, y, len(mean)), estimator._fitted.units, "y"
+    )
     order, starts = inputs.layout.order, inputs.layout.starts
-    errors, u = _normalised((measured - mean.reshape(measured.shape))[order]), _normalised(inputs.X[order])
+    errors, u = (
+        _normalised((measured - mean.reshape(measured.shape))[order]),
+        _normalised(inputs.X[order]),
+    )
     bound = ndtri((1 + confidence) / 2) / np.sqrt(np.isfinite(errors).sum(axis=0))
 
     def correlation(later: Array, earlier: Array) -> Array:

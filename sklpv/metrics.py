@@ -51,7 +51,9 @@ def best_fit_rate(y_true: ArrayLike, y_pred: ArrayLike, *, multioutput: str = "p
     50.0
     """
     if multioutput not in ("pooled", "raw_values", "uniform_average"):
-        raise ValueError(f"multioutput must be 'pooled', 'raw_values' or 'uniform_average'; got {multioutput!r}.")
+        raise ValueError(
+            f"multioutput must be 'pooled', 'raw_values' or 'uniform_average'; got {multioutput!r}."
+        )
     y, mean = _pair(y_true, y_pred)
     centre = np.nansum(y, axis=0) / np.maximum(np.isfinite(y).sum(axis=0), 1)
     axis = None if multioutput == "pooled" else 0
@@ -78,7 +80,9 @@ def root_mean_squared_error(y_true: ArrayLike, y_pred: ArrayLike) -> float:
     return float(np.sqrt(np.nanmean((y - mean) ** 2)))
 
 
-def coverage(y_true: ArrayLike, y_pred: ArrayLike, y_std: ArrayLike, *, confidence: float = 0.95) -> float:
+def coverage(
+    y_true: ArrayLike, y_pred: ArrayLike, y_std: ArrayLike, *, confidence: float = 0.95
+) -> float:
     """Return the share of measurements inside the Gaussian band.
 
     Parameters
@@ -138,7 +142,9 @@ def in_confidence_region(
     y, mean = _pair(y_true, y_pred)
     covariance, measured = np.asarray(y_cov, float), np.isfinite(y)
     if covariance.shape != (*y.shape, y.shape[1]) or not np.isfinite(covariance).all():
-        raise ValueError(f"y_cov must be finite, of shape {(*y.shape, y.shape[1])}; got {covariance.shape}.")
+        raise ValueError(
+            f"y_cov must be finite, of shape {(*y.shape, y.shape[1])}; got {covariance.shape}."
+        )
     covariance = np.where(measured[:, :, None] & measured[:, None], covariance, np.eye(y.shape[1]))
     errors = np.nan_to_num(y - mean)[..., None]
     squares = (errors.mT @ np.linalg.solve(covariance, errors)).ravel()
@@ -153,7 +159,9 @@ _METRICS: dict[str, Callable[..., float]] = {
 }
 
 
-def make_simulation_scorer(warmup: int = 0, *, metric: str | Callable[..., float] = "r2") -> Callable[..., float]:
+def make_simulation_scorer(
+    warmup: int = 0, *, metric: str | Callable[..., float] = "r2"
+) -> Callable[..., float]:
     """Make a scorer that does not blame a model for not knowing a fold's initial state.
 
     The first `warmup` outputs of each record set its state and are not scored.
@@ -189,7 +197,9 @@ class _SimulationScorer:
         for piece in Layout.of(len(outputs), records, split_time(X)[1]).pieces:
             scored[piece.rows[: self.warmup]] = False
         if not scored.any():
-            raise ValueError(f"warmup={self.warmup} leaves nothing to score. Lower it, or use longer folds.")
+            raise ValueError(
+                f"warmup={self.warmup} leaves nothing to score. Lower it, or use longer folds."
+            )
         options: dict[str, Any] = {} if records is None else {"records": records}
         if self.warmup:
             options["y_init"] = np.where(scored[:, None], np.nan, outputs)
@@ -198,7 +208,9 @@ class _SimulationScorer:
         else:
             results = (estimator.predict(X, **options),)
         metric = self.metric if callable(self.metric) else _METRICS[self.metric]
-        return float(metric(outputs[scored], *(result.reshape(outputs.shape)[scored] for result in results)))
+        return float(
+            metric(outputs[scored], *(result.reshape(outputs.shape)[scored] for result in results))
+        )
 
     def get_metadata_routing(self) -> MetadataRequest:
         request = MetadataRequest(owner="make_simulation_scorer")
@@ -209,12 +221,16 @@ class _SimulationScorer:
 def _pair(y_true: ArrayLike, other: ArrayLike, name: str = "y_pred") -> tuple[Array, Array]:
     y, values = read_outputs(y_true, "y_true").y, np.asarray(other, float)
     if values.ndim not in (1, 2) or values.reshape(len(values), -1).shape != y.shape:
-        raise ValueError(f"{name} has shape {values.shape}, which does not match y_true's {np.shape(y_true)}.")
+        raise ValueError(
+            f"{name} has shape {values.shape}, which does not match y_true's {np.shape(y_true)}."
+        )
     values = values.reshape(y.shape)
     if np.isnan(y).all():
         raise ValueError("y_true is all NaN, so there is nothing to score.")
     if not np.isfinite(values[np.isfinite(y)]).all():
-        raise ValueError(f"{name} contains NaN or infinity. Only y_true may have NaN, for missing samples.")
+        raise ValueError(
+            f"{name} contains NaN or infinity. Only y_true may have NaN, for missing samples."
+        )
     return y, values
 
 
@@ -222,5 +238,7 @@ def _standardised(y_true: ArrayLike, y_pred: ArrayLike, y_std: ArrayLike) -> tup
     (y, mean), (_, std) = _pair(y_true, y_pred), _pair(y_true, y_std, "y_std")
     measured = np.isfinite(y)
     if np.any(std[measured] <= 0):
-        raise ValueError("y_std must be positive. It is the second result of predict(X, return_std=True).")
+        raise ValueError(
+            "y_std must be positive. It is the second result of predict(X, return_std=True)."
+        )
     return (y - mean)[measured] / std[measured], std[measured]

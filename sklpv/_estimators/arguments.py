@@ -13,7 +13,9 @@ from sklpv._typing import Array
 def layer_sizes(sizes: Any) -> tuple[int, ...]:
     widths = [sizes] if isinstance(sizes, Integral) else list(sizes)
     if not all(isinstance(width, Integral) and int(width) > 0 for width in widths):
-        raise ValueError(f"hidden_layer_sizes must hold positive integers, such as (8,); got {sizes!r}.")
+        raise ValueError(
+            f"hidden_layer_sizes must hold positive integers, such as (8,); got {sizes!r}."
+        )
     return tuple(map(int, widths))
 
 
@@ -28,9 +30,15 @@ def scheduling_columns(features: Any, inputs: Inputs) -> tuple[int, ...]:
     columns = []
     for feature in [features] if isinstance(features, str | Integral) else features:
         if isinstance(feature, str):
-            column = inputs.names.index(feature) if inputs.names and feature in inputs.names else None
+            column = (
+                inputs.names.index(feature) if inputs.names and feature in inputs.names else None
+            )
         else:
-            column = known.get(int(feature)) if isinstance(feature, Integral) and not isinstance(feature, bool) else None
+            column = (
+                known.get(int(feature))
+                if isinstance(feature, Integral) and not isinstance(feature, bool)
+                else None
+            )
         if column is None or column in columns:
             choices = f"the names {list(inputs.names)} or " if inputs.names else ""
             raise ValueError(
@@ -39,7 +47,9 @@ def scheduling_columns(features: Any, inputs: Inputs) -> tuple[int, ...]:
             )
         columns.append(column)
     if len(columns) == inputs.X.shape[1]:
-        raise ValueError("scheduling_features takes every column of X. Leave at least one as an input.")
+        raise ValueError(
+            "scheduling_features takes every column of X. Leave at least one as an input."
+        )
     return tuple(columns)
 
 
@@ -50,7 +60,11 @@ def noise_covariance(given: Any, units: Units) -> Array | None:
     n, covariance = len(units.output_names), np.asarray(given, float)
     if covariance.shape in ((), (n,)):
         covariance = np.diag(np.broadcast_to(covariance, n))
-    if covariance.shape == (n, n) and np.isfinite(covariance).all() and np.all(np.diag(covariance) > 0):
+    if (
+        covariance.shape == (n, n)
+        and np.isfinite(covariance).all()
+        and np.all(np.diag(covariance) > 0)
+    ):
         std = np.sqrt(np.diag(covariance))
         correlation = covariance / np.outer(std, std)
         if np.allclose(correlation, correlation.T) and np.linalg.eigvalsh(correlation)[0] > 1e-12:

@@ -98,7 +98,9 @@ class StateSpaceRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             Only with `return_cov`.
         """
         if return_std and return_cov:
-            raise ValueError("Ask for at most one of return_std and return_cov; `simulate` gives both.")
+            raise ValueError(
+                "Ask for at most one of return_std and return_cov; `simulate` gives both."
+            )
         if return_std or return_cov:
             result = self.simulate(X, x0=x0, y_init=y_init, records=records)
             return result.mean, result.std if return_std else result.covariance
@@ -106,7 +108,13 @@ class StateSpaceRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             return self._outputs(simulator.gather(simulator.mean(), "mean"))
 
     def predict_std(
-        self, X: ArrayLike, *, kind: str = "total", x0: Any = None, y_init: Any = None, records: Any = None
+        self,
+        X: ArrayLike,
+        *,
+        kind: str = "total",
+        x0: Any = None,
+        y_init: Any = None,
+        records: Any = None,
     ) -> Array:
         """Say how far each prediction can be trusted.
 
@@ -134,7 +142,13 @@ class StateSpaceRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         return result.std if kind == "total" else self._std(result.epistemic_covariance)
 
     def predict_interval(
-        self, X: ArrayLike, *, confidence: float = 0.95, x0: Any = None, y_init: Any = None, records: Any = None
+        self,
+        X: ArrayLike,
+        *,
+        confidence: float = 0.95,
+        x0: Any = None,
+        y_init: Any = None,
+        records: Any = None,
     ) -> tuple[Array, Array]:
         """Return the band that should hold each new measurement.
 
@@ -192,7 +206,9 @@ class StateSpaceRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             scaled = np.moveaxis(simulator.gather(draws, "mean"), -1, 0)
         return np.moveaxis(self._outputs(scaled), 0, -1)
 
-    def simulate(self, X: ArrayLike, *, x0: Any = None, y_init: Any = None, records: Any = None) -> Simulation:
+    def simulate(
+        self, X: ArrayLike, *, x0: Any = None, y_init: Any = None, records: Any = None
+    ) -> Simulation:
         """Simulate, and return the bands, states, scheduling and final state too.
 
         Parameters
@@ -215,10 +231,18 @@ class StateSpaceRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             scheduling = self.model_.scheduling(states, simulator.inputs.X)
         mean = self._outputs(simulator.gather(pieces, "mean"))
         return Simulation(
-            mean, self._std(covariance), covariance, epistemic, states, scheduling, simulator.final_state(pieces)
+            mean,
+            self._std(covariance),
+            covariance,
+            epistemic,
+            states,
+            scheduling,
+            simulator.final_state(pieces),
         )
 
-    def novelty(self, X: ArrayLike, *, x0: Any = None, y_init: Any = None, records: Any = None) -> Array:
+    def novelty(
+        self, X: ArrayLike, *, x0: Any = None, y_init: Any = None, records: Any = None
+    ) -> Array:
         """Measure how far each sample takes the model from its training regime.
 
         Parameters
@@ -298,7 +322,9 @@ class StateSpaceRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         with self._all_or_nothing():
             for rows in new.slices:
                 if np.isfinite(new.y[rows]).any():
-                    found = update.fold_in(found, Records.single(new.v[rows], new.y[rows]), fitted.robust)
+                    found = update.fold_in(
+                        found, Records.single(new.v[rows], new.y[rows]), fitted.robust
+                    )
             self._publish(replace(fitted, identified=found))
         return self
 
@@ -326,7 +352,9 @@ class StateSpaceRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     @property
     def _calibrated(self) -> bool:
         if self.uncertainty not in ("calibrated", "laplace"):
-            raise ValueError(f"uncertainty must be 'calibrated' or 'laplace'; got {self.uncertainty!r}.")
+            raise ValueError(
+                f"uncertainty must be 'calibrated' or 'laplace'; got {self.uncertainty!r}."
+            )
         return self.uncertainty == "calibrated"
 
     @contextmanager
@@ -371,7 +399,12 @@ class StateSpaceRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         )
 
     def _keep(
-        self, found: Identified, units: Units, inputs: data.Inputs, outputs: data.Outputs, records: Records
+        self,
+        found: Identified,
+        units: Units,
+        inputs: data.Inputs,
+        outputs: data.Outputs,
+        records: Records,
     ) -> None:
         """Store the result of a fit."""
         states = simulate(found.structure, found.fit.point, records).states
@@ -401,7 +434,9 @@ class StateSpaceRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.model_ = units.model(found.structure, found.posterior.theta, fitted.scheduling_range)
         self.n_states_ = found.structure.n_states
         self.noise_covariance_ = units.output_covariance(found.noise_covariance)
-        self.x0_ = np.array(found.posterior.x0[0] if fitted.record_keys == ("",) else found.posterior.x0)
+        self.x0_ = np.array(
+            found.posterior.x0[0] if fitted.record_keys == ("",) else found.posterior.x0
+        )
         self.n_iter_ = found.fit.n_iter
         self.log_evidence_ = found.log_evidence - float(found.counts @ np.log(units.y.spread))
 

@@ -85,7 +85,9 @@ class _HandsItselfOn:
         parcel = handoff.Parcel(copy.copy(self), handoff.fingerprint(self._signals(X)))
         return handoff.attach(result, parcel)
 
-    def fit_transform(self: Any, X: ArrayLike, y: ArrayLike | None = None, records: Any = None) -> Any:
+    def fit_transform(
+        self: Any, X: ArrayLike, y: ArrayLike | None = None, records: Any = None
+    ) -> Any:
         """Fit, then transform the same inputs.
 
         Parameters
@@ -124,7 +126,7 @@ class BLAEstimator(_HandsItselfOn, _Transformer):
         What `transform` returns.
     max_iter : int, default=100
         The most iterations from any one start.
-    tol : float, default=0.01
+    tol : float, default=0.03
         Stop when an iteration gains less than this share of the cost's own
         standard deviation.
     dt : float, default=None
@@ -185,7 +187,7 @@ class BLAEstimator(_HandsItselfOn, _Transformer):
         uncertainty: str = "calibrated",
         transform_output: str = "inputs",
         max_iter: int = 100,
-        tol: float = 0.01,
+        tol: float = 0.03,
         dt: float | None = None,
         n_jobs: int | None = None,
         random_state: Seed = None,
@@ -241,7 +243,10 @@ class BLAEstimator(_HandsItselfOn, _Transformer):
         check_is_fitted(self)
         model = self.model_
         if offset_input:
-            B, D = np.dstack([model.B, model.state_offset]), np.dstack([model.D, model.output_offset])
+            B, D = (
+                np.dstack([model.B, model.state_offset]),
+                np.dstack([model.D, model.output_offset]),
+            )
             model = replace(model, B=B, D=D, feature_names=(*model.feature_names, "offset"))
         return model.frozen()
 
@@ -250,7 +255,12 @@ class BLAEstimator(_HandsItselfOn, _Transformer):
         units = self._units(inputs, outputs)
         records = data.to_records(inputs, outputs.y, units)
         settings = Settings(max_iter=self.max_iter, tol=self.tol, robust=self.loss == "robust")
-        task = records, settings, draw_seed(self.random_state), Workers(self.n_jobs, bool(self.verbose))
+        task = (
+            records,
+            settings,
+            draw_seed(self.random_state),
+            Workers(self.n_jobs, bool(self.verbose)),
+        )
         structure = Structure(
             int(self.n_states or 1),
             inputs.X.shape[1],
@@ -259,7 +269,9 @@ class BLAEstimator(_HandsItselfOn, _Transformer):
             intercept=bool(self.fit_intercept),
         )
         limits.check_size(structure, records)
-        limits.warn_of_doubtful_data(records, units.feature_names, structure.n_states, settings.robust)
+        limits.warn_of_doubtful_data(
+            records, units.feature_names, structure.n_states, settings.robust
+        )
         if self.n_states is None:
             structure = replace(structure, n_states=linear.choose_order(structure, *task))
         found = conclude(linear.fit_linear(structure, *task), records, settings)

@@ -39,12 +39,18 @@ class Outputs:
 def read_inputs(estimator: BaseEstimator, X: Any, records: Any, *, reset: bool) -> Inputs:
     signals, timeline, time_column = split_time(X)
     values = read_signals(estimator, X, signals, reset=reset)
-    return Inputs(values, column_names(signals), Layout.of(len(values), records, timeline), time_column)
+    return Inputs(
+        values, column_names(signals), Layout.of(len(values), records, timeline), time_column
+    )
 
 
 def read_signals(estimator: BaseEstimator, X: Any, signals: Any, *, reset: bool) -> Array:
-    values = check_array(signals, dtype=np.float64, ensure_all_finite=False, estimator=estimator, input_name="X")
-    validate_data(estimator, X if hasattr(X, "columns") else values, reset=reset, skip_check_array=True)
+    values = check_array(
+        signals, dtype=np.float64, ensure_all_finite=False, estimator=estimator, input_name="X"
+    )
+    validate_data(
+        estimator, X if hasattr(X, "columns") else values, reset=reset, skip_check_array=True
+    )
     _refuse(
         ~np.isfinite(values),
         column_names(signals),
@@ -76,7 +82,9 @@ def read_outputs(y: Any, name: str = "y") -> Outputs:
 
 def read_targets(estimator: BaseEstimator, y: Any, n_rows: int) -> Outputs:
     if y is None:
-        raise ValueError(f"{type(estimator).__name__} requires y to be passed, but the target y is None.")
+        raise ValueError(
+            f"{type(estimator).__name__} requires y to be passed, but the target y is None."
+        )
     outputs = read_outputs(y)
     if len(outputs.y) != n_rows:
         raise ValueError(
@@ -127,4 +135,6 @@ def _column(index: int, names: tuple[str, ...] | None) -> str:
 def _refuse(bad: Array, names: tuple[str, ...] | None, fault: str, remedy: str) -> None:
     if bad.any():
         row, column = np.unravel_index(np.argmax(bad), bad.shape)
-        raise ValueError(f"{fault}, first in column {_column(int(column), names)} at row {row}. {remedy}")
+        raise ValueError(
+            f"{fault}, first in column {_column(int(column), names)} at row {row}. {remedy}"
+        )

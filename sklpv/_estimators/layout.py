@@ -74,7 +74,9 @@ class Layout:
         labels = self.labels
         if not isinstance(values, Mapping):
             if len(values) != len(labels):
-                raise ValueError(f"{name} has {len(values)} entries, but X has {len(labels)} records.")
+                raise ValueError(
+                    f"{name} has {len(values)} entries, but X has {len(labels)} records."
+                )
             values = dict(zip(labels, values, strict=True))
         if unknown := [label for label in values if label not in labels]:
             raise ValueError(
@@ -89,7 +91,9 @@ def _encode(records: Any, n_rows: int) -> tuple[list[Hashable], Array]:
     if isinstance(records, str) or not hasattr(records, "__len__"):
         raise ValueError(f"records must hold one label for each row of X; got {records!r}.")
     if len(records) != n_rows:
-        raise ValueError(f"records has {len(records)} labels, but X has {n_rows} rows. Give one label a row.")
+        raise ValueError(
+            f"records has {len(records)} labels, but X has {n_rows} rows. Give one label a row."
+        )
     if getattr(records, "ndim", 1) == 2 or hasattr(records, "columns"):
         records = [row[0] if len(row) == 1 else tuple(row) for row in np.asarray(records)]
     elif isinstance(records, np.ndarray) and records.dtype.kind not in "mM":
@@ -98,9 +102,11 @@ def _encode(records: Any, n_rows: int) -> tuple[list[Hashable], Array]:
     try:
         codes = np.array([numbers.setdefault(label, len(numbers)) for label in records])
     except TypeError as error:
-        raise ValueError("The labels in records must be hashable: use numbers, strings or tuples.") from error
+        raise ValueError(
+            "The labels in records must be hashable: use numbers, strings or tuples."
+        ) from error
     for label, code in numbers.items():
-        if label is None or (label != label) is not False and (label != label) is not np.False_:
+        if label is None or ((label != label) is not False and (label != label) is not np.False_):
             row = int(np.argmax(codes == code))
             raise ValueError(f"records has no label for row {row}. Label every row, or drop it.")
     return list(numbers), codes

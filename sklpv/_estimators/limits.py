@@ -50,7 +50,9 @@ def bytes_needed(structure: Structure, records: Records) -> int:
     return 8 * (hessians + chunk + initial_states + signals)
 
 
-def warn_of_doubtful_data(records: Records, names: tuple[str, ...], n_states: int, robust: bool) -> None:
+def warn_of_doubtful_data(
+    records: Records, names: tuple[str, ...], n_states: int, robust: bool
+) -> None:
     """`names` are those of the inputs."""
     orders = excitation_orders(records, len(names))
     if orders is not None:

@@ -1,7 +1,6 @@
 """The LPV regressor."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
@@ -81,11 +80,11 @@ class LPVSSRegressor(StateSpaceRegressor):
         Levenberg-Marquardt, or the paper's Adam and then L-BFGS. "auto" chooses
         by the number of parameters.
     n_restarts : int, default=None
-        The number of starts. None takes between 6 and 18, fewer for costlier ones.
+        The number of starts. None takes between 6 and 30, fewer for costlier ones.
     max_iter : int, default=None
         The most iterations of any one solve. None is 200 for "lm" and 6000 for
         "lbfgs", which first takes a third as many Adam steps.
-    tol : float, default=0.01
+    tol : float, default=0.03
         Stop when an iteration gains less than this share of the cost's own
         standard deviation.
     warm_start : bool, default=False
@@ -173,7 +172,7 @@ class LPVSSRegressor(StateSpaceRegressor):
         solver: str = "auto",
         n_restarts: int | None = None,
         max_iter: int | None = None,
-        tol: float = 0.01,
+        tol: float = 0.03,
         warm_start: bool = False,
         dt: float | None = None,
         n_jobs: int | None = None,
@@ -243,16 +242,32 @@ class LPVSSRegressor(StateSpaceRegressor):
         check_is_fitted(self)
         return self.model_.to_control()
 
+    def __getstate__(self) -> dict[str, Any]:
+        state = super().__getstate__().items()
+        return {k: prior.PickledSystem.of(v) if hasattr(v, "nstates") else v for k, v in state}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(
+            {k: v.restore() if isinstance(v, prior.PickledSystem) else v for k, v in state.items()}
+        )
+
     def _fit_afresh(self, X: Any, inputs: data.Inputs, outputs: data.Outputs) -> None:
-        units = self._units(inputs, outputs, arguments.scheduling_columns(self.scheduling_features, inputs))
+        units = self._units(
+            inputs, outputs, arguments.scheduling_columns(self.scheduling_features, inputs)
+        )
         records = data.to_records(inputs, outputs.y, units)
         smallest = self._structure(self.n_states or 1, units)
         self._settings(smallest, units)  # refuse bad settings before any work
         limits.check_size(smallest, records, self.stable)
 
         seed = draw_seed(self.random_state)
-        shared = self.get_params(deep=False).keys() & BLAEstimator().get_params().keys() - {"max_iter", "tol"}
-        default = BLAEstimator(**{name: getattr(self, name) for name in shared}).set_params(random_state=seed)
+        shared = self.get_params(deep=False).keys() & BLAEstimator().get_params().keys() - {
+            "max_iter",
+            "tol",
+        }
+        default = BLAEstimator(**{name: getattr(self, name) for name in shared}).set_params(
+            random_state=seed
+        )
         self.prior_ = prior.resolve(self.prior, X, default, inputs, outputs, units)
         centre = prior.as_affine(self.prior_, units)
 
@@ -261,7 +276,9 @@ class LPVSSRegressor(StateSpaceRegressor):
         settings = self._settings(structure, units)
         start = linear.adopt(structure.linear, centre, records, settings)
         n_restarts = self.n_restarts or search.affordable_restarts(structure, records)
-        found = identify.identify(structure, start, records, settings, n_restarts, seed, self._workers())
+        found = identify.identify(
+            structure, start, records, settings, n_restarts, seed, self._workers()
+        )
         self._keep(found, units, inputs, outputs, records)
 
     def _resume(self, inputs: data.Inputs, outputs: data.Outputs) -> None:
@@ -276,16 +293,22 @@ class LPVSSRegressor(StateSpaceRegressor):
             )
         records = data.to_records(inputs, data.match_outputs(outputs, units, "y"), units)
         limits.check_size(structure, records, self.stable)
-        found = identify.resume(previous, records, self._settings(structure, units), self._workers())
+        found = identify.resume(
+            previous, records, self._settings(structure, units), self._workers()
+        )
         self._keep(found, units, inputs, outputs, records)
 
     def _structure(self, n_states: int, units: Units) -> Structure:
         n_measured = len(units.scheduling_columns)
         direct = self.scheduling_map == "measured"
         if direct and not n_measured:
-            raise ValueError('scheduling_map="measured" needs scheduling_features, to name the columns.')
+            raise ValueError(
+                'scheduling_map="measured" needs scheduling_features, to name the columns.'
+            )
         if n_measured and not (direct or self.n_scheduling):
-            raise ValueError("With n_scheduling=0 nothing would use the scheduling_features. Raise it.")
+            raise ValueError(
+                "With n_scheduling=0 nothing would use the scheduling_features. Raise it."
+            )
         structure = Structure(
             int(n_states),
             len(units.feature_names) - n_measured,
@@ -302,12 +325,15 @@ class LPVSSRegressor(StateSpaceRegressor):
 
     def _settings(self, structure: Structure, units: Units) -> Settings:
         if self.stable and (self.solver == "lbfgs" or self.scheduling_map == "unbounded"):
-            raise ValueError('stable=True needs solver="lm" or "auto", and a scheduling_map that is not "unbounded".')
+            raise ValueError(
+                'stable=True needs solver="lm" or "auto", and a scheduling_map that is not "unbounded".'
+            )
         solver = self.solver
         if solver == "auto":
             solver = "lbfgs" if structure.n_parameters >= _LBFGS_FROM and not self.stable else "lm"
         lti_variance, variance = (
-            None if given == "auto" else float(given) for given in (self.lti_prior_variance, self.prior_variance)
+            None if given == "auto" else float(given)
+            for given in (self.lti_prior_variance, self.prior_variance)
         )
         return Settings(
             solver,

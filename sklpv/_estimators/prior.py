@@ -1,10 +1,11 @@
 """Find the linear model that the regressor's prior is centred on."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn.base import clone
 from sklearn.frozen import FrozenEstimator
+from sklearn.utils.validation import check_is_fitted
 
 from sklpv._estimators import data, handoff
 from sklpv._estimators.bla import BLAEstimator
@@ -12,12 +13,34 @@ from sklpv._inference.basis import Affine
 from sklpv._model.units import Units
 
 
+class PickledSystem(NamedTuple):
+    """A control.StateSpace holds lambdas, which pickle refuses; this does not."""
+
+    arguments: tuple[Any, ...]
+    labels: dict[str, list[str]]
+
+    @classmethod
+    def of(cls, system: Any) -> "PickledSystem":
+        arguments = system.A, system.B, system.C, system.D, system.dt
+        return cls(arguments, {"inputs": system.input_labels, "outputs": system.output_labels})
+
+    def restore(self) -> Any:
+        import control
+
+        return control.ss(*self.arguments, **self.labels)
+
+
 def resolve(
-    given: Any, X: Any, default: BLAEstimator, inputs: data.Inputs, outputs: data.Outputs, units: Units
+    given: Any,
+    X: Any,
+    default: BLAEstimator,
+    inputs: data.Inputs,
+    outputs: data.Outputs,
+    units: Units,
 ) -> Any:
     """Return a fitted BLAEstimator or a control.StateSpace, for the inputs proper."""
     if isinstance(given, FrozenEstimator) and isinstance(given.estimator, BLAEstimator):
-        given.estimator.posterior_  # noqa: B018  (raises if it was never fitted)
+        check_is_fitted(given.estimator)
         return given.estimator
     if given is not None and not isinstance(given, BLAEstimator):
         import control
@@ -48,10 +71,19 @@ def as_affine(prior: Any, units: Units) -> Affine:
         model = Affine(m.A[0], m.B[0], m.state_offset[0], m.C[0], m.D[0], m.output_offset[0])
         for theirs, ours in (m.feature_names, names), (m.output_names, units.output_names):
             if theirs != ours and set(theirs) == set(ours):
-                raise ValueError(f"The prior's columns are {theirs}, but the data's are {ours}. Reorder them.")
+                raise ValueError(
+                    f"The prior's columns are {theirs}, but the data's are {ours}. Reorder them."
+                )
     else:
         system = _discrete(prior, units.dt)
-        model = Affine(system.A, system.B, np.zeros(system.nstates), system.C, system.D, np.zeros(system.noutputs))
+        model = Affine(
+            system.A,
+            system.B,
+            np.zeros(system.nstates),
+            system.C,
+            system.D,
+            np.zeros(system.noutputs),
+        )
     if model.D.shape != (len(units.output_names), len(names)):
         raise ValueError(
             f"The prior has {model.D.shape[1]} inputs and {len(model.D)} outputs, but the data have "
@@ -72,8 +104,12 @@ def _still_valid(parcel: handoff.Parcel, inputs: data.Inputs, outputs: data.Outp
 def _discrete(system: Any, dt: float | None) -> Any:
     if system.isctime(strict=True):
         if dt is None:
-            raise ValueError("The prior is a continuous-time system. Set dt, so that it can be sampled.")
+            raise ValueError(
+                "The prior is a continuous-time system. Set dt, so that it can be sampled."
+            )
         return system.sample(dt)
     if dt and system.dt not in (True, None) and not np.isclose(system.dt, dt, rtol=1e-3, atol=0):
-        raise ValueError(f"The prior's sampling time is {system.dt}, but the data's is {dt}. Resample one.")
+        raise ValueError(
+            f"The prior's sampling time is {system.dt}, but the data's is {dt}. Resample one."
+        )
     return system

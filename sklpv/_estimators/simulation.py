@@ -76,7 +76,9 @@ class Fitted:
 class Simulator:
     """One call of a predict method. It changes nothing, so threads can share an estimator."""
 
-    def __init__(self, fitted: Fitted, calibrated: bool, inputs: Inputs, x0: Any, y_init: Any) -> None:
+    def __init__(
+        self, fitted: Fitted, calibrated: bool, inputs: Inputs, x0: Any, y_init: Any
+    ) -> None:
         self.fitted, self.inputs, self.layout = fitted, inputs, inputs.layout
         self.predictor = Predictor(fitted.identified, calibrated)
         self.v = fitted.units.signals(inputs.X)
@@ -88,13 +90,20 @@ class Simulator:
         return self._checked([self.predictor.mean(v, start) for v, start in self._starts(False)])
 
     def distribution(self) -> list[Prediction]:
-        return self._checked([self.predictor.distribution(v, start) for v, start in self._starts(True)])
+        return self._checked(
+            [self.predictor.distribution(v, start) for v, start in self._starts(True)]
+        )
 
-    def sample(self, n_draws: int, rng: np.random.RandomState, with_noise: bool) -> list[Prediction]:
+    def sample(
+        self, n_draws: int, rng: np.random.RandomState, with_noise: bool
+    ) -> list[Prediction]:
         n_sources = len(self.predictor.theta) + len(self.predictor.calibration.rivals)
         xi = rng.standard_normal((n_sources, n_draws))
         return self._checked(
-            [self.predictor.sample(v, start, xi, rng, with_noise) for v, start in self._starts(True)]
+            [
+                self.predictor.sample(v, start, xi, rng, with_noise)
+                for v, start in self._starts(True)
+            ]
         )
 
     def gather(self, predictions: list[Prediction], name: str) -> Array:
@@ -113,13 +122,18 @@ class Simulator:
 
     def _starts(self, with_bands: bool) -> list[tuple[Array, Start]]:
         pieces = zip(self.layout.pieces, self.layout.keys, self._x0, strict=True)
-        return [(self.v[piece.rows], self._start(piece, key, x0, with_bands)) for piece, key, x0 in pieces]
+        return [
+            (self.v[piece.rows], self._start(piece, key, x0, with_bands))
+            for piece, key, x0 in pieces
+        ]
 
     def _start(self, piece: Piece, key: str, x0: Any, with_bands: bool) -> Start:
         y = self._history[piece.rows]
         measured = np.flatnonzero(np.isfinite(y).any(axis=1))
         if x0 is not None and len(measured):
-            raise ValueError("x0 and y_init both set the initial state of one record. Give one of them.")
+            raise ValueError(
+                "x0 and y_init both set the initial state of one record. Give one of them."
+            )
         if x0 is not None:
             return self._given_start(x0)
         if len(measured):
@@ -188,7 +202,9 @@ def _history(y_init: Any, layout: Layout, units: Units, n_rows: int) -> Array:
     if isinstance(y_init, list | tuple) and layout.labelled:
         per_record = any(entry is None or getattr(entry, "shape", ()) for entry in y_init)
     if per_record:
-        parts = [(layout.rows_of(label), y) for label, y in layout.by_label(y_init, "y_init").items()]
+        parts = [
+            (layout.rows_of(label), y) for label, y in layout.by_label(y_init, "y_init").items()
+        ]
     else:
         parts = [(np.arange(n_rows), y_init)]
     for rows, part in parts:
@@ -202,5 +218,7 @@ def _history(y_init: Any, layout: Layout, units: Units, n_rows: int) -> Array:
             )
         history[rows[: len(y)]] = units.y.apply(y)
     if np.isnan(history).all() and any(len(part) for _, part in parts):
-        warnings.warn("y_init is all NaN, so the default initial state is used.", DataWarning, stacklevel=2)
+        warnings.warn(
+            "y_init is all NaN, so the default initial state is used.", DataWarning, stacklevel=2
+        )
     return history

@@ -29,8 +29,6 @@ def summarise(title: str, fitted: Fitted, log_evidence: float, calibrated: bool)
     for name, rmse, noise in zip(
         units.output_names, found.residual_std * units.y.spread, noise_std, strict=True
     ):
-        rows[f"output {name}"] = (
-            f"training RMSE {rmse:.3g}, noise std {noise:.3g}"
-        )
+        rows[f"output {name}"] = f"training RMSE {rmse:.3g}, noise std {noise:.3g}"
     width = max(map(len, rows))
     return "\n".join([title, *(f"  {label:{width}}  {text}" for label, text in rows.items())])

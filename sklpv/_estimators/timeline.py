@@ -82,10 +82,14 @@ def _timeline(column: Any) -> Timeline | None:
         return None
     if np.isnan(values).any():
         row = int(np.argmax(np.isnan(values)))
-        raise ValueError(f"The time of row {row} of X is missing. Drop that row or fill its time in.")
+        raise ValueError(
+            f"The time of row {row} of X is missing. Drop that row or fill its time in."
+        )
     if values.dtype.kind in "mM":
         unit, count = np.datetime_data(values.dtype)
-        return Timeline(values.astype(np.int64), np.timedelta64(count, unit) / np.timedelta64(1, "s"))  # type: ignore[call-overload]
+        return Timeline(
+            values.astype(np.int64), np.timedelta64(count, unit) / np.timedelta64(1, "s")
+        )  # type: ignore[call-overload]
     if values.dtype.kind == "f":
         return Timeline(values, 1.0)
     return Timeline(values.astype(np.int64), None)

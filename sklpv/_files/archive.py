@@ -26,7 +26,9 @@ def replacing(path: Location) -> Iterator[IO[bytes]]:
     """Write beside `path`, and take its place only once all is on disk."""
     target = Path(path).resolve()
     if not target.parent.is_dir():
-        raise FileNotFoundError(f"Cannot write {target}: its folder does not exist. Create it first.")
+        raise FileNotFoundError(
+            f"Cannot write {target}: its folder does not exist. Create it first."
+        )
     temporary = target.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
         with temporary.open("xb") as file:
@@ -68,10 +70,16 @@ class Reader:
             declared, _, dtype = read_header(member)
         size = math.prod(declared) * dtype.itemsize
         if not 0 <= size <= self._size(f"{name}.npy"):
-            raise ValueError(f"array {name} declares a size of {size:,} bytes, too large for the file")
-        fits = len(declared) == len(shape) and all(n in (None, m) for n, m in zip(shape, declared, strict=True))
+            raise ValueError(
+                f"array {name} declares a size of {size:,} bytes, too large for the file"
+            )
+        fits = len(declared) == len(shape) and all(
+            n in (None, m) for n, m in zip(shape, declared, strict=True)
+        )
         if dtype.kind != kind or not fits:
-            raise ValueError(f"array {name} is {dtype} of shape {declared}, where {shape} is needed")
+            raise ValueError(
+                f"array {name} is {dtype} of shape {declared}, where {shape} is needed"
+            )
         with self.archive.open(f"{name}.npy") as member:
             array = npy.read_array(member, allow_pickle=False)
             member.read(1)  # reaching the end checks the CRC

@@ -17,7 +17,18 @@ from sklpv._typing import Array
 _FORMAT, _VERSION = "sklpv", 1
 _CLASSES = {cls.__name__: cls for cls in (BLAEstimator, LPVSSRegressor)}
 # What damage to a zip, to JSON or to an array header comes out as.
-_DAMAGE = (zipfile.BadZipFile, ArithmeticError, AttributeError, EOFError, LookupError, OSError, RuntimeError, SyntaxError, TypeError, ValueError)
+_DAMAGE = (
+    zipfile.BadZipFile,
+    ArithmeticError,
+    AttributeError,
+    EOFError,
+    LookupError,
+    OSError,
+    RuntimeError,
+    SyntaxError,
+    TypeError,
+    ValueError,
+)
 
 
 def save(estimator: BLAEstimator | LPVSSRegressor, path: archive.Location) -> None:
@@ -39,7 +50,11 @@ def save(estimator: BLAEstimator | LPVSSRegressor, path: archive.Location) -> No
         )
     check_is_fitted(estimator)
     arrays: dict[str, Array] = {}
-    document = {"format": _FORMAT, "version": _VERSION, "estimator": _encode(estimator, "estimator", arrays)}
+    document = {
+        "format": _FORMAT,
+        "version": _VERSION,
+        "estimator": _encode(estimator, "estimator", arrays),
+    }
     archive.write(path, document, arrays)
 
 
@@ -65,7 +80,9 @@ def load(path: archive.Location) -> BLAEstimator | LPVSSRegressor:
             reader = archive.Reader(zipfile.ZipFile(file), os.fstat(file.fileno()).st_size)
             document = reader.document()
             if document["format"] != _FORMAT or document["version"] < 1:
-                raise ValueError(f"its format is {document['format']!r}, version {document['version']}")
+                raise ValueError(
+                    f"its format is {document['format']!r}, version {document['version']}"
+                )
             if document["version"] <= _VERSION:
                 estimator = _decode(document["estimator"], "estimator", reader)
                 check_is_fitted(estimator)
@@ -97,11 +114,20 @@ def _encode(value: Any, name: str, arrays: dict[str, Array]) -> Any:
     if isinstance(value, BLAEstimator | LPVSSRegressor):
         return _encode_estimator(value, name, arrays)
     if hasattr(value, "nstates"):
-        system = {key: np.asarray(getattr(value, key)).tolist() for key in ("A", "B", "C", "D", "dt")}
-        return {"type": "StateSpace", **system, "inputs": value.input_labels, "outputs": value.output_labels}
+        system = {
+            key: np.asarray(getattr(value, key)).tolist() for key in ("A", "B", "C", "D", "dt")
+        }
+        return {
+            "type": "StateSpace",
+            **system,
+            "inputs": value.input_labels,
+            "outputs": value.output_labels,
+        }
     if hasattr(value, "__array__"):
         return {"type": "array", "items": np.asarray(value).tolist()}
-    raise TypeError(f"Cannot save {name}, of type {type(value).__name__}. Use numbers, strings and arrays.")
+    raise TypeError(
+        f"Cannot save {name}, of type {type(value).__name__}. Use numbers, strings and arrays."
+    )
 
 
 def _encode_estimator(estimator: Any, name: str, arrays: dict[str, Array]) -> dict[str, Any]:
@@ -150,10 +176,16 @@ def _decode_estimator(document: dict[str, Any], name: str, reader: archive.Reade
     def entry(section: str, key: str) -> Any:
         return _decode(document[section][key], f"{name}/{key}", reader)
 
-    estimator = _CLASSES[document["type"]](**{key: entry("parameters", key) for key in document["parameters"]})
+    estimator = _CLASSES[document["type"]](
+        **{key: entry("parameters", key) for key in document["parameters"]}
+    )
     if "fitted" in document:
         estimator._publish(fitted_state.decode(document["fitted"], partial(_array, reader, name)))
-        for key in document["attributes"].keys() & {"n_features_in_", "feature_names_in_", "prior_"}:
+        for key in document["attributes"].keys() & {
+            "n_features_in_",
+            "feature_names_in_",
+            "prior_",
+        }:
             setattr(estimator, key, entry("attributes", key))
     return estimator
 

@@ -69,7 +69,9 @@ def encode(fitted: Fitted) -> tuple[dict[str, Any], dict[str, Array]]:
     if fit.norm is not None:
         arrays["norm"] = fit.norm
     for k, other in enumerate(others):
-        arrays |= {f"rival{k}/{name}": getattr(other, name) for name in ("theta", "x0", "translation")}
+        arrays |= {
+            f"rival{k}/{name}": getattr(other, name) for name in ("theta", "x0", "translation")
+        }
     return document, arrays
 
 
@@ -88,7 +90,9 @@ def decode(document: dict[str, Any], array: Callable[..., Array]) -> Fitted:
 
     def rival(k: int, weight: float) -> Rival:
         shapes = {"theta": (p,), "x0": (n_records, n), "translation": (n + 1, n)}
-        return Rival(float(weight), **{name: array(f"rival{k}/{name}", s) for name, s in shapes.items()})
+        return Rival(
+            float(weight), **{name: array(f"rival{k}/{name}", s) for name, s in shapes.items()}
+        )
 
     rivals = tuple(rival(k, weight) for k, weight in enumerate(document["rival_weights"]))
     starts = array("regime_starts", (None,), "i")
@@ -115,7 +119,9 @@ def decode(document: dict[str, Any], array: Callable[..., Array]) -> Fitted:
             rivals,
             rival(len(rivals), 0.0) if document["anchored"] else None,
         ),
-        regime=Regime(array("regime_signals", (None, n_v)), starts, array("regime_x0", (len(starts), n))),
+        regime=Regime(
+            array("regime_signals", (None, n_v)), starts, array("regime_x0", (len(starts), n))
+        ),
         log_evidence=float(document["log_evidence"]),
         n_determined=float(document["n_determined"]),
         counts=array("counts", (n_y,), "i"),
@@ -147,6 +153,10 @@ def decode(document: dict[str, Any], array: Callable[..., Array]) -> Fitted:
 
 def _structure(fields: dict[str, Any]) -> Structure:
     structure = Structure(**{**fields, "hidden": tuple(fields["hidden"])})
-    if structure.activation not in ACTIVATIONS or structure.scheduling_map not in ("bounded", "unbounded", "measured"):
+    if structure.activation not in ACTIVATIONS or structure.scheduling_map not in (
+        "bounded",
+        "unbounded",
+        "measured",
+    ):
         raise ValueError("the network is of an unknown kind")
     return structure

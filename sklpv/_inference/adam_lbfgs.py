@@ -68,7 +68,9 @@ class _Flattened:
 
     def value_and_gradient(self, vector: Array) -> tuple[float, Array]:
         theta, x0 = np.split(np.array(vector), [len(self.unit)])
-        trial = self.objective.evaluate(Point(theta * self.unit, x0.reshape(self.best.point.x0.shape)))
+        trial = self.objective.evaluate(
+            Point(theta * self.unit, x0.reshape(self.best.point.x0.shape))
+        )
         if trial.cost < self.best.cost:
             self.best = trial
         if trial.cost < self.ceiling:

@@ -33,7 +33,9 @@ class Calibration:
     anchor: Rival | None = None  # the model that the rivals rivalled, if it has since moved
 
 
-def inflation(cost: Objective, at: Evaluation, factors: Factorisation, n_determined: float) -> float:
+def inflation(
+    cost: Objective, at: Evaluation, factors: Factorisation, n_determined: float
+) -> float:
     """How much more the residuals' colour disturbs θ than white noise would.
 
     This is the trace of a sandwich covariance over that of Laplace's. Residuals
@@ -47,7 +49,11 @@ def inflation(cost: Objective, at: Evaluation, factors: Factorisation, n_determi
         for k, rows in enumerate(measured.T):
             shifted[rows, k] = np.roll(at.whitened[rows, k], int(share * rows.sum()))
         w = cost.whitener.pull_back(shifted)
-        pull = Point(*stream.pull_back(cost.structure, at.point.theta, at.states, records.v, records.starts, w))
+        pull = Point(
+            *stream.pull_back(
+                cost.structure, at.point.theta, at.states, records.v, records.starts, w
+            )
+        )
         reduced = pull.theta + np.tensordot(pull.x0, factors.x0_gain, 2)
         disturbances.append(reduced @ factors.solve(pull).theta)
     return max(float(np.mean(disturbances)) / max(n_determined, 1.0), 1.0)

@@ -8,8 +8,8 @@ from scipy.ndimage import uniform_filter1d
 
 from sklpv._inference import initial_state
 from sklpv._inference.calibration import Calibration, Rival
-from sklpv._inference.fitting import Fit, Settings, converge
-from sklpv._inference.holdout import Probe, Trial
+from sklpv._inference.fitting import Fit, Settings, converge, residuals
+from sklpv._inference.holdout import SEARCH_ROWS, Probe, Trial
 from sklpv._inference.identified import Identified
 from sklpv._inference.normal_equations import Point
 from sklpv._inference.objective import simulate
@@ -18,10 +18,11 @@ from sklpv._inference.search import Candidate
 from sklpv._inference.workers import Workers
 from sklpv._typing import Array
 
-SIZE = 6
-TEMPERATURE = 0.3  # a member's weight falls by e when its log held-out error rises by this
+SIZE = 8
+TEMPERATURE = 0.4  # a member's weight falls by e when its log held-out error rises by this
 MIN_WEIGHT = 0.01
-MIN_SHARE = 0.3  # of the members' spread that enters the bands
+MIN_SHARE = 0.5  # of the members' spread that enters the bands
+_WORST = 10.0  # a member that errs this many times more than the final model is no rival
 _TRANSLATION_ROWS = 12_000
 _AGREEMENT = 5.0  # how much a start's distance from the consensus counts, beside its held-out error
 
@@ -38,7 +39,9 @@ class Committee:
         weights = np.exp([(candidates[0].score - c.score) / TEMPERATURE for c in candidates[:SIZE]])
         weights = weights[weights > MIN_WEIGHT]
         chosen = candidates[: len(weights)]
-        return cls(chosen, [_for_records(c, records, trial) for c in chosen], weights / weights.sum())
+        return cls(
+            chosen, [_for_records(c, records, trial) for c in chosen], weights / weights.sum()
+        )
 
     def refitted(self, records: Records, settings: Settings, workers: Workers) -> "Committee":
         """Show every member the held-out blocks too."""
@@ -52,7 +55,9 @@ class Committee:
         A mean of models predicts better than any one, but is no LPV model. This
         one inherits the mean where the records leave the response open.
         """
-        responses = np.nan_to_num([probe.response(m) for m in self.members]).clip(-probe.limit, probe.limit)
+        responses = np.nan_to_num([probe.response(m) for m in self.members]).clip(
+            -probe.limit, probe.limit
+        )
         mean = np.tensordot(self.weights, responses, 1)
         squares = (responses - mean) ** 2
         held_out = np.exp([2 * c.score for c in self.candidates])
@@ -68,29 +73,35 @@ class Committee:
         fit = converge(replace(fit, point=Point(theta, np.vstack([x0, x0[:1]]))), both, settings)
         return replace(fit, point=Point(fit.point.theta, fit.point.x0[:-1]))
 
-    def calibrate(self, found: Identified, records: Records) -> Calibration:
+    def calibrate(self, found: Identified, records: Records, robust: bool) -> Calibration:
         head = records.head(_TRANSLATION_ROWS)
 
         def states(fit: Fit) -> Array:
-            return simulate(fit.structure, fit.point._replace(x0=fit.point.x0[: len(head.starts)]), head).states
+            return simulate(
+                fit.structure, fit.point._replace(x0=fit.point.x0[: len(head.starts)]), head
+            ).states
 
         chosen = np.column_stack([states(found.fit), np.ones(len(head))])
         # The spread is to account for the held-out error, and a constant for what it cannot.
         excess, spread = self._held_out_variances()
         share = np.clip(excess.sum() / max(spread.sum(), np.finfo(float).tiny), MIN_SHARE, 1.0)
-        rivals = []
+        # Both shrink as the final fit sees more data than the search did.
+        seen = min(SEARCH_ROWS / len(records), 1.0)
+        rivals, worst = [], np.log(_WORST * found.residual_std).mean()
         for weight, member in zip(self.weights, self.members, strict=True):
-            own = states(member)
-            if np.abs(own).max() < 1e6:
+            left, own = residuals(member, records, robust), states(member)
+            if left and left.log_rms < worst and np.abs(own).max() < 1e6:
                 translation = np.linalg.lstsq(chosen, own, rcond=1e-6)[0]
-                rivals.append(Rival(float(share * weight), *member.point, translation))
-        structural = np.maximum(excess - spread, found.calibration.structural_variance)
+                rivals.append(Rival(float(seen * share * weight), *member.point, translation))
+        structural = np.maximum(seen * (excess - spread / 2), found.calibration.structural_variance)
         return Calibration(found.calibration.inflation, structural, tuple(rivals))
 
     def _held_out_variances(self) -> tuple[Array, Array]:
         """The error of the members' mean beyond noise and chance, and their spread around it."""
         held_out = [c.held_out for c in self.candidates]
-        errors = np.array([h.errors if h.weights is None else h.errors * h.weights for h in held_out])
+        errors = np.array(
+            [h.errors if h.weights is None else h.errors * h.weights for h in held_out]
+        )
         counts = np.maximum(np.isfinite(errors[0]).sum(axis=0), 1)
         mean = np.tensordot(self.weights, errors, 1)
         shared = np.nansum(mean**2, axis=0) / counts
@@ -103,6 +114,11 @@ def _for_records(candidate: Candidate, records: Records, trial: Trial) -> Fit:
     fit = candidate.fit
     known = dict(zip(trial.origins, fit.point.x0, strict=True))
     x0 = initial_state.for_records(
-        fit.structure, fit.point.theta, records, candidate.training.covariance, fit.point.x0[:4], known
+        fit.structure,
+        fit.point.theta,
+        records,
+        candidate.training.covariance,
+        fit.point.x0[:4],
+        known,
     )
     return replace(fit, point=Point(fit.point.theta, x0))

@@ -15,7 +15,6 @@ from sklpv._typing import Array
 
 _ROUND = {"lm": 5, "lbfgs": 250}  # iterations between two estimates of the noise
 _GUESS_WEIGHT = 0.3  # of a guess that nothing doubts, beside a measurement
-FLAT = 30
 _DIVERGED = 1e12  # a scaled error beyond this is no start for a solver
 _MAX_PENALISED_SCHEDULING = 6  # the corners double with each variable
 
@@ -26,7 +25,7 @@ class Settings:
 
     solver: str = "lm"
     max_iter: int = 100
-    tol: float = 1e-2
+    tol: float = 0.03
     noise_covariance: Array | None = None
     lti_variance: float | None = None
     variance: float | None = None
@@ -116,7 +115,7 @@ def objective(fit: Fit, records: Records, left: Residuals, settings: Settings) -
     if fit.norm is not None:
         stability = Barrier(fit.structure, fit.norm, max(weight, 0.1))
     elif weight and fit.structure.n_scheduling <= _MAX_PENALISED_SCHEDULING:
-        stability = PolePenalty(fit.structure, len(records), weight, FLAT if fit.structure.n_scheduling else len(records) / 2)
+        stability = PolePenalty.of(fit.structure, len(records), weight)
     weights = left.weights
     if records.doubt is not None:
         trust = np.sqrt(_GUESS_WEIGHT / (1 + records.doubt / np.diag(covariance)))
@@ -144,7 +143,10 @@ def converge(
             budget = min(budget, _ROUND[settings.solver])
         cost = objective(fit, records, left, settings)
         fit, solution = descend(fit, cost, left, settings, budget, adam_steps, on_iteration)
-        fit, adam_steps = replace(fit, converged=fit.converged or fixed_cost and solution.converged), 0
+        fit, adam_steps = (
+            replace(fit, converged=fit.converged or (fixed_cost and solution.converged)),
+            0,
+        )
     return fit
 
 
@@ -162,7 +164,9 @@ def descend(
     min_gain = settings.tol * np.sqrt(left.count * left.correlation_time)
     start = cost.evaluate(fit.point)
     if settings.solver == "lm":
-        solution = levenberg_marquardt.minimise(cost, start, max_iter, min_gain, fit.damping, on_iteration)
+        solution = levenberg_marquardt.minimise(
+            cost, start, max_iter, min_gain, fit.damping, on_iteration
+        )
     else:
         from sklpv._inference import adam_lbfgs  # jaxopt is slow to import
 

@@ -32,12 +32,16 @@ class Trial:
         n_pieces = max(N_PIECES, min(len(records), SEARCH_ROWS) // MAX_PIECE)
         excerpt, origins = records.excerpt(SEARCH_ROWS, n_pieces)
         if excerpt is records:
-            excerpt = records.cut(max(-(-len(records) // n_pieces), min(-(-len(records) // 2), MIN_PIECE)))
+            excerpt = records.cut(
+                max(-(-len(records) // n_pieces), min(-(-len(records) // 2), MIN_PIECE))
+            )
             origins = excerpt.starts
         held = np.zeros(excerpt.y.shape, bool)
         for rows in excerpt.slices:
             measured = np.isfinite(excerpt.y[rows])
-            held[rows] = np.cumsum(measured, axis=0) > np.ceil((1 - HELD_OUT) * measured.sum(axis=0))
+            held[rows] = np.cumsum(measured, axis=0) > np.ceil(
+                (1 - HELD_OUT) * measured.sum(axis=0)
+            )
         training = replace(excerpt, y=np.where(held, np.nan, excerpt.y))
         return cls(training, np.where(held, excerpt.y, np.nan), origins)
 
@@ -53,12 +57,16 @@ class Probe:
     def of(cls, records: Records, linear: Fit, seed: int) -> "Probe":
         v = records.v[:SEARCH_ROWS]
         blocks = np.array_split(v, 16)
-        v = np.concatenate([v[::-1], *(blocks[k] for k in np.random.default_rng(seed).permutation(16))])
+        v = np.concatenate(
+            [v[::-1], *(blocks[k] for k in np.random.default_rng(seed).permutation(16))]
+        )
         usual = max(np.nanquantile(np.abs(records.y), 0.98), cls(v, np.inf).peak(linear), 1.0)
         return cls(v, BLOW_UP * usual)
 
     def response(self, fit: Fit) -> Array:
-        return stream.simulate(fit.structure, fit.point.theta, fit.point.x0[:1], self.v, np.zeros(1, int)).outputs
+        return stream.simulate(
+            fit.structure, fit.point.theta, fit.point.x0[:1], self.v, np.zeros(1, int)
+        ).outputs
 
     def peak(self, fit: Fit) -> float:
         return float(np.abs(self.response(fit)).max())

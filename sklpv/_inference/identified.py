@@ -50,14 +50,18 @@ class Identified:
 
     def regime_states(self) -> Array:
         regime = self.regime
-        return stream.simulate(self.structure, self.posterior.theta, regime.x0, regime.v, regime.starts).states
+        return stream.simulate(
+            self.structure, self.posterior.theta, regime.x0, regime.v, regime.starts
+        ).states
 
 
 def conclude(fit: Fit, records: Records, settings: Settings) -> Identified:
     """Take the Laplace posterior at a MAP estimate."""
     left = residuals(fit, records, settings.robust)
     if left is not None:
-        covariance = left.covariance if settings.noise_covariance is None else settings.noise_covariance
+        covariance = (
+            left.covariance if settings.noise_covariance is None else settings.noise_covariance
+        )
         cost = objective(fit, records, left, replace(settings, noise_covariance=covariance))
         cost = replace(cost, stability=None)
         at = cost.evaluate(fit.point)
@@ -80,7 +84,9 @@ def conclude(fit: Fit, records: Records, settings: Settings) -> Identified:
         posterior=posterior,
         noise_covariance=covariance,
         correlation_time=left.correlation_time,
-        calibration=Calibration(inflation(cost, at, factors, determined), unexplained * (unexplained > chance)),
+        calibration=Calibration(
+            inflation(cost, at, factors, determined), unexplained * (unexplained > chance)
+        ),
         regime=Regime(excerpt.v.copy(), excerpt.starts, at.states[origins]),
         log_evidence=log_evidence(cost, at, factors),
         n_determined=determined,

@@ -12,7 +12,7 @@ from sklpv._inference.identified import Identified, conclude
 from sklpv._inference.normal_equations import Point
 from sklpv._inference.objective import simulate
 from sklpv._inference.records import Records
-from sklpv._inference.search import search
+from sklpv._inference.search import Candidate, search
 from sklpv._inference.workers import Workers
 from sklpv._kernels.structure import Structure
 from sklpv._typing import Array
@@ -33,25 +33,35 @@ def identify(
     trial = Trial.of(records)
     if structure.n_scheduling and np.isfinite(trial.held_out).any():
         probe = Probe.of(records, linear, seed)
-        candidates = search(structure, linear, records, trial, probe, settings, n_restarts, seed, workers)
-        scarce = settings.variance is None and np.isfinite(records.y).sum() < SCARCE * structure.n_parameters
+        candidates = search(
+            structure, linear, records, trial, probe, settings, n_restarts, seed, workers
+        )
+        scarce = (
+            settings.variance is None
+            and np.isfinite(records.y).sum() < SCARCE * structure.n_parameters
+        )
         while candidates:
             committee = Committee.of(candidates, records, trial)
             if scarce:
                 committee = committee.refitted(records, settings, workers)
                 fit = committee.consensus(records, probe, settings)
             else:
-                fit = _finish(committee.members[0], records, settings, workers)
+                fit = _lengthen(committee.members[0], candidates[0], records, trial, settings)
+                fit = _finish(fit, records, settings, workers)
             if probe.passes(fit) and residuals(fit, records, settings.robust):
                 found = conclude(fit, records, settings)
-                return replace(found, calibration=committee.calibrate(found, records))
+                return replace(
+                    found, calibration=committee.calibrate(found, records, settings.robust)
+                )
             candidates = candidates[1:]
     # With its network at zero this model is on a saddle, and stays linear.
     fit = _finish(priors.embed(structure, linear, settings), records, settings, workers)
     return conclude(fit, records, settings)
 
 
-def resume(previous: Identified, records: Records, settings: Settings, workers: Workers) -> Identified:
+def resume(
+    previous: Identified, records: Records, settings: Settings, workers: Workers
+) -> Identified:
     """Go on from an earlier fit, on the same records or on new ones."""
     structure, posterior, noise = previous.structure, previous.posterior, previous.noise_covariance
 
@@ -59,7 +69,9 @@ def resume(previous: Identified, records: Records, settings: Settings, workers: 
         return initial_state.for_records(structure, theta, records, noise, guesses)
 
     def error(x0: Array) -> float:
-        left = residuals(replace(previous.fit, point=Point(posterior.theta, x0)), records, settings.robust)
+        left = residuals(
+            replace(previous.fit, point=Point(posterior.theta, x0)), records, settings.robust
+        )
         return left.log_rms if left else np.inf
 
     x0 = initial_states(posterior.theta, np.vstack([posterior.x0[:8], previous.regime.x0[:8]]))
@@ -68,17 +80,47 @@ def resume(previous: Identified, records: Records, settings: Settings, workers: 
     fit = priors.overrule(replace(previous.fit, point=Point(posterior.theta, x0)), settings)
     found = conclude(_finish(fit, records, settings, workers), records, settings)
     rivals = tuple(
-        replace(rival, x0=initial_states(rival.theta, rival.x0[:8])) for rival in previous.calibration.rivals
+        replace(rival, x0=initial_states(rival.theta, rival.x0[:8]))
+        for rival in previous.calibration.rivals
     )
-    structural = np.maximum(previous.calibration.structural_variance, found.calibration.structural_variance)
-    return replace(found, calibration=replace(found.calibration, structural_variance=structural, rivals=rivals))
+    structural = np.maximum(
+        previous.calibration.structural_variance, found.calibration.structural_variance
+    )
+    return replace(
+        found, calibration=replace(found.calibration, structural_variance=structural, rivals=rivals)
+    )
+
+
+def _lengthen(
+    fit: Fit, winner: Candidate, records: Records, trial: Trial, settings: Settings
+) -> Fit:
+    """Grow the horizon step by step, if a model fitted to pieces drifts over whole records."""
+    whole = residuals(fit, records, settings.robust)
+    if whole and whole.log_rms < winner.score + np.log(2):
+        return fit
+    horizon = int(trial.training.lengths.max())
+    pieces, (theta, guesses) = records.cut(horizon), winner.fit.point
+    x0 = initial_state.for_records(
+        fit.structure, theta, pieces, winner.training.covariance, guesses[:8]
+    )
+    brief = replace(settings, max_iter=min(3 * settings.one_round.max_iter, settings.max_iter))
+    fit = replace(fit, point=Point(theta, x0))
+    while pieces.lengths.max() < records.lengths.max():
+        fit = converge(fit, pieces, brief)
+        states = simulate(fit.structure, fit.point, pieces).states
+        horizon *= 3
+        pieces = records.cut(horizon)
+        fit = replace(fit, point=Point(fit.point.theta, states[pieces.starts]))
+    return fit
 
 
 def _finish(fit: Fit, records: Records, settings: Settings, workers: Workers) -> Fit:
     if len(records) > 6 * SEARCH_ROWS:  # most of the way is cheaper on a part
         excerpt, origins = records.excerpt(2 * SEARCH_ROWS)
         states = simulate(fit.structure, fit.point, records).states
-        part = converge(replace(fit, point=Point(fit.point.theta, states[origins])), excerpt, settings)
+        part = converge(
+            replace(fit, point=Point(fit.point.theta, states[origins])), excerpt, settings
+        )
         fit = replace(part, point=Point(part.point.theta, fit.point.x0))
     with workers.progress("final fit", total=settings.max_iter) as bar:
         return converge(fit, records, settings, bar.update)

@@ -102,5 +102,9 @@ def for_records(
     for rows in records.slices:
         head = Records.single(records.v[rows], records.y[rows]).head(_HEAD_ROWS)
         given = (known or {}).get(rows.start)
-        x0.append(estimate(structure, theta, head, noise, prior, guesses)[0].mean if given is None else given)
+        x0.append(
+            estimate(structure, theta, head, noise, prior, guesses)[0].mean
+            if given is None
+            else given
+        )
     return np.array(x0)

@@ -28,11 +28,16 @@ def minimise(
         if not equations.is_finite():
             return Solution(current, iteration, False)
         if damping is None:
-            damping = 1e-3 * float(np.mean(np.diag(equations.theta_theta) * objective.prior.variance))
+            damping = 1e-3 * float(
+                np.mean(np.diag(equations.theta_theta) * objective.prior.variance)
+            )
+        before = damping
         better, damping = _step(objective, current, equations, damping)
         if better is current:
             return Solution(current, iteration, True, equations)
-        stalled = stalled + 1 if current.cost - better.cost < min_gain else 0
+        # A small gain from a step that only the damping held back is no sign of the end.
+        held_back = damping < before / 2 and damping > 1
+        stalled = stalled + 1 if current.cost - better.cost < min_gain and not held_back else 0
         current = better
         if stalled == 2:
             return Solution(current, iteration, True, equations, damping)

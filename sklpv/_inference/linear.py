@@ -78,7 +78,9 @@ def resize(model: Affine, n_states: int) -> Affine:
         poles = np.linspace(0.9, 0.3, extra)
         drive = np.random.default_rng(0).normal(size=(extra, B.shape[1])) * (1 - poles[:, None])
         C = np.pad(C, ((0, 0), (0, extra)))
-        return Affine(block_diag(A, np.diag(poles)), np.vstack([B, drive]), np.pad(b, (0, extra)), C, D, d)
+        return Affine(
+            block_diag(A, np.diag(poles)), np.vstack([B, drive]), np.pad(b, (0, extra)), C, D, d
+        )
     if extra < 0:  # balanced truncation; the discount gives an integrator finite Gramians
         damped = A * 0.999 / max(np.abs(np.linalg.eigvals(A)).max(), 1.0)
         reach, see = _gramian_root(damped, B), _gramian_root(damped.T, C.T)
@@ -105,13 +107,17 @@ def _best_start(
     structure: Structure, records: Records, settings: Settings, seed: int, workers: Workers
 ) -> Fit:
     shortest = -(-structure.n_states // structure.n_outputs) + 1
-    horizons = sorted({shortest + 1, 2 * shortest + 2, max(24, 3 * shortest), max(64, 4 * shortest)})
+    horizons = sorted(
+        {shortest + 1, 2 * shortest + 2, max(24, 3 * shortest), max(64, 4 * shortest)}
+    )
     task = partial(_try_start, structure, records, settings, seed)
     tried = workers.map(task, [*horizons, None], "linear starts")
     found = [pair for pair in tried if pair]
     least = min(left.log_rms for _, left in found)
-    independent = min(left.count / left.correlation_time for _, left in found if left.log_rms < least + 0.5)
-    poles = PolePenalty(structure, len(records), POLE_WEIGHT, len(records) / 2)
+    independent = min(
+        left.count / left.correlation_time for _, left in found if left.log_rms < least + 0.5
+    )
+    poles = PolePenalty.of(structure, len(records), POLE_WEIGHT)
     return min(found, key=lambda p: independent * p[1].log_rms + poles.value(p[0].point.theta))[0]
 
 

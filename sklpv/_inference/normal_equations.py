@@ -84,7 +84,11 @@ def cholesky(matrix: Array, source: Array) -> Array:
 
 
 def accumulate(
-    structure: Structure, chunks: Iterable[JacobianChunk], residuals: Array, starts: Array, with_theta: bool = True
+    structure: Structure,
+    chunks: Iterable[JacobianChunk],
+    residuals: Array,
+    starts: Array,
+    with_theta: bool = True,
 ) -> NormalEquations:
     """Sum JᵀJ and Jᵀε chunk by chunk, so that no whole Jacobian is ever held."""
     n_x, n_y = structure.n_states, structure.n_outputs

@@ -92,7 +92,9 @@ class Objective:
     def data_equations(self, at: Evaluation) -> NormalEquations:
         """Σ J_kᵀ Σ_e⁻¹ J_k and Σ J_kᵀ Σ_e⁻¹ ε_k."""
         v, starts = self.records.v, self.records.starts
-        chunks = stream.jacobians(self.structure, at.point.theta, at.states, v, starts, self.whitener)
+        chunks = stream.jacobians(
+            self.structure, at.point.theta, at.states, v, starts, self.whitener
+        )
         return accumulate(self.structure, chunks, at.whitened, starts)
 
     def normal_equations(self, at: Evaluation) -> NormalEquations:

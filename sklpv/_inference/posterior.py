@@ -24,7 +24,9 @@ class Laplace:
     @classmethod
     def at(cls, point: Point, factors: Factorisation) -> "Laplace":
         """Σ_ap = P⁻¹, kept as a square root, which stays definite."""
-        return cls(point.theta, factors.covariance_root(), point.x0, factors.x0_gain, factors.x0_root)
+        return cls(
+            point.theta, factors.covariance_root(), point.x0, factors.x0_gain, factors.x0_root
+        )
 
     def initial_state(self, record: int) -> Belief:
         return Belief(self.x0[record], self.x0_gain[record], self.x0_root[record])

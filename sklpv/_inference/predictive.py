@@ -42,6 +42,7 @@ class Predictor:
     def __init__(self, model: Identified, calibrated: bool) -> None:
         self.model, self.structure, self.theta = model, model.structure, model.posterior.theta
         paper = Calibration(1.0, np.zeros(self.structure.n_outputs))
+        self.calibrated = calibrated
         self.calibration = model.calibration if calibrated else paper
         anchor = self.calibration.anchor
         self.others: list[Rival] = [*self.calibration.rivals, *([anchor] if anchor else [])]
@@ -71,7 +72,9 @@ class Predictor:
         known = self.model.posterior.x0
         k = np.argmin(np.linalg.norm(known - x, axis=1))
         shifted = [o.x0[k] + o.translate(x) - o.translate(known[k]) for o in self.others]
-        return self._start(Belief.independent(x, np.zeros((len(x), len(x))), len(self.theta)), shifted)
+        return self._start(
+            Belief.independent(x, np.zeros((len(x), len(x))), len(self.theta)), shifted
+        )
 
     def observed_start(self, v: Array, y: Array, with_others: bool) -> Start:
         """Estimate the state from the first outputs.
@@ -84,36 +87,56 @@ class Predictor:
             initial_state.estimate, self.structure, record=record, noise=self.model.noise_covariance
         )
         typical = Predictor(self.model, calibrated=True).typical_start()
-        spread = states[:: -(-len(states) // _N_GUESSES)] if self.structure.n_scheduling else states[:1]
-        belief, evidence = estimate(self.theta, prior=self._anywhere(states, _WIDEN), guesses=spread)
-        usual, usual_evidence = estimate(self.theta, prior=typical.belief, guesses=typical.belief.mean[None])
+        spread = (
+            states[:: -(-len(states) // _N_GUESSES)] if self.structure.n_scheduling else states[:1]
+        )
+        belief, evidence = estimate(
+            self.theta, prior=self._anywhere(states, _WIDEN), guesses=spread
+        )
+        usual, usual_evidence = estimate(
+            self.theta, prior=typical.belief, guesses=typical.belief.mean[None]
+        )
         if usual_evidence > evidence + _USUAL_MARGIN:
             shift = usual.mean - typical.belief.mean
-            return self._start(usual, [x + shift @ o.translation[:-1] for o, x in zip(self.others, typical.others, strict=False)])
+            return self._start(
+                usual,
+                [
+                    x + shift @ o.translation[:-1]
+                    for o, x in zip(self.others, typical.others, strict=False)
+                ],
+            )
         others = [other.translate(belief.mean) for other in self.others]
         if with_others:
             others = [
-                estimate(o.theta, prior=self._anywhere(o.translate(states), _WIDEN), guesses=x[None])[0].mean
+                estimate(
+                    o.theta, prior=self._anywhere(o.translate(states), _WIDEN), guesses=x[None]
+                )[0].mean
                 for o, x in zip(self.others, others, strict=True)
             ]
         return self._start(belief, others)
 
     def mean(self, v: Array, start: Start) -> Prediction:
         states, outputs, last = self._simulate(self.theta, start.belief.mean, v)
-        return Prediction(_hold(outputs), states, replace(start, belief=replace(start.belief, mean=last)))
+        return Prediction(
+            _hold(outputs), states, replace(start, belief=replace(start.belief, mean=last))
+        )
 
     def distribution(self, v: Array, start: Start) -> Prediction:
         """The epistemic covariance is J Σ_ap Jᵀ, plus what calibration adds."""
         prediction = self.mean(v, start)
         disagreement, others = self._disagreement(v, start, prediction.mean)
         with np.errstate(all="ignore"):
-            epistemic = disagreement @ disagreement.mT + np.diag(self.calibration.structural_variance)
-            for rows, factor, s in self._factors(v, start.belief, prediction.states):
+            epistemic = disagreement @ disagreement.mT + np.diag(
+                self.calibration.structural_variance
+            )
+            for rows, factor, s in self._factors(v, start.belief, prediction):
                 epistemic[rows] += factor @ factor.mT
             n = self.structure.n_states
             gain = s[:, :n] @ start.belief.gain
             gain[:, : s.shape[1] - n] += s[:, n:]
-            end = Start(Belief(prediction.end.belief.mean, gain, s[:, :n] @ start.belief.root), others)
+            end = Start(
+                Belief(prediction.end.belief.mean, gain, s[:, :n] @ start.belief.root), others
+            )
         lost = ~(np.abs(epistemic).max(axis=(1, 2)) < CEILING**2)
         epistemic[lost] = CEILING**2 * np.eye(self.structure.n_outputs)
         return replace(prediction, end=end, epistemic=epistemic)
@@ -129,31 +152,50 @@ class Predictor:
         prediction = self.mean(v, start)
         n_theta, (n_rows, n_outputs), n_draws = len(self.theta), prediction.mean.shape, xi.shape[1]
         z = np.vstack([xi[:n_theta], rng.standard_normal((self.structure.n_states, n_draws))])
-        draws = prediction.mean[..., None] + self._disagreement(v, start, prediction.mean)[0] @ xi[n_theta:]
+        draws = (
+            prediction.mean[..., None]
+            + self._disagreement(v, start, prediction.mean)[0] @ xi[n_theta:]
+        )
         with np.errstate(all="ignore"):
-            for rows, factor, _ in self._factors(v, start.belief, prediction.states):
+            for rows, factor, _ in self._factors(v, start.belief, prediction):
                 draws[rows] += factor @ z
-        white = np.diag(self.calibration.structural_variance) + with_noise * self.model.noise_covariance
+        white = (
+            np.diag(self.calibration.structural_variance) + with_noise * self.model.noise_covariance
+        )
         draws += matrix_root(white) @ rng.standard_normal((n_rows, n_outputs, n_draws))
         return replace(prediction, mean=_hold(draws.reshape(n_rows, -1)).reshape(draws.shape))
 
-    def _factors(self, v: Array, belief: Belief, states: Array) -> Iterator[tuple[slice, Array, Array]]:
+    def _factors(
+        self, v: Array, belief: Belief, prediction: Prediction
+    ) -> Iterator[tuple[slice, Array, Array]]:
         """Yield, by chunk, the outputs' response to the standard normals behind θ and x0."""
-        n, root = self.structure.n_states, self.model.posterior.root * np.sqrt(self.calibration.inflation)
+        n, root = (
+            self.structure.n_states,
+            self.model.posterior.root * np.sqrt(self.calibration.inflation),
+        )
         loading = np.block([[belief.gain @ root, belief.root], [root, np.zeros((len(root), n))]])
-        for rows, J, s in stream.jacobians(self.structure, self.theta, states, v, _ONE_RECORD):
-            yield rows, (J.reshape(-1, J.shape[2]) @ loading).reshape(J.shape), s
+        for rows, J, s in stream.jacobians(
+            self.structure, self.theta, prediction.states, v, _ONE_RECORD
+        ):
+            factor = (J.reshape(-1, J.shape[2]) @ loading).reshape(J.shape)
+            if self.calibrated:
+                excess = np.linalg.norm(factor, axis=2) / _ignorance(prediction.mean[rows])
+                factor /= np.maximum(excess, 1)[..., None]
+            yield rows, factor, s
 
     def _disagreement(self, v: Array, start: Start, mean: Array) -> tuple[Array, Array]:
         """Return a root of the rivals' mean squared distance from the model, and their last states."""
-        runs = [self._simulate(o.theta, x, v) for o, x in zip(self.others, start.others, strict=True)]
+        runs = [
+            self._simulate(o.theta, x, v) for o, x in zip(self.others, start.others, strict=True)
+        ]
         n_rivals = len(self.calibration.rivals)
         centre = _hold(runs[-1].outputs) if self.calibration.anchor else mean
         distances = np.empty((*mean.shape, n_rivals))
-        # A rival that runs away says "unknown", not "astronomical".
-        limit = 3 * (1 + np.abs(centre))
+        limit = _ignorance(centre)
         for k, run in enumerate(runs[:n_rivals]):
-            distances[..., k] = np.clip(_hold(run.outputs) - centre, -limit, limit) * np.sqrt(self.others[k].weight)
+            distances[..., k] = np.clip(_hold(run.outputs) - centre, -limit, limit) * np.sqrt(
+                self.others[k].weight
+            )
         return distances, self._start(start.belief, [run.final_state for run in runs]).others
 
     def _simulate(self, theta: Array, x0: Array, v: Array) -> stream.Trajectory:
@@ -162,10 +204,17 @@ class Predictor:
     def _anywhere(self, states: Array, widen: float = 1.0) -> Belief:
         covariance = np.atleast_2d(np.cov(states.T, bias=True))
         floor = 1e-6 * max(np.trace(covariance), 1.0)
-        return Belief.independent(states.mean(axis=0), widen * matrix_root(covariance, floor), len(self.theta))
+        return Belief.independent(
+            states.mean(axis=0), widen * matrix_root(covariance, floor), len(self.theta)
+        )
 
     def _start(self, belief: Belief, others: list[Array]) -> Start:
         return Start(belief, np.reshape(others, (len(others), self.structure.n_states)))
+
+
+def _ignorance(mean: Array) -> Array:
+    """The error of knowing nothing. A runaway rival or linearisation means no more than this."""
+    return 3 * (1 + np.abs(mean))
 
 
 def _hold(outputs: Array) -> Array:

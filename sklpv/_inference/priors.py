@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sklpv._inference import linear, subspace
-from sklpv._inference.basis import Affine, increments
+from sklpv._inference import linear, noise, subspace
+from sklpv._inference.basis import Affine
 from sklpv._inference.fitting import Fit, Settings
-from sklpv._inference.objective import Prior, simulate
+from sklpv._inference.objective import Prior
 from sklpv._inference.records import Records
 from sklpv._inference.stability import contracting_norm
 from sklpv._kernels.structure import Structure
@@ -17,10 +17,12 @@ from sklpv._typing import Array
 POLE_WEIGHT = 0.3
 RELAXATION = 6.0  # of the automatic variances, from one stage to the next
 FIRST_VARIANCE = 1.0  # times the noise variance, over the number of samples
-LTI_FREEDOM = 3.0
-BLA_FREEDOM = 1000.0
+# The variance of M_0 over that of the rest. Loose, so that it forgets the held-out blocks,
+# which the linear model saw; but not for a fresh start, which would turn into that model.
+LTI_FREEDOM, FRESH_FREEDOM = 1000.0, 3.0
 NETWORK_GAIN = 0.2  # of the first weights; a nearly linear network learns its own features
 MAX_SHIFT = 3.0  # of a group's share of the variance, in one stage
+_MAX_DAMPING = 1e3
 _SUPPRESSED = 1e-3
 _PAPER_START = 1e-3  # the spread of the scheduled matrices at a start under a given prior
 
@@ -56,7 +58,9 @@ def begin(
     theta, variance = fit.point.theta.copy(), fit.prior_variance.copy()
     lti = is_lti(structure)
     if settings.lti_variance is None:
-        variance[lti] *= (LTI_FREEDOM if recipe.fresh else BLA_FREEDOM) * FIRST_VARIANCE / len(records)
+        variance[lti] *= (
+            (FRESH_FREEDOM if recipe.fresh else LTI_FREEDOM) * FIRST_VARIANCE / len(records)
+        )
     gain = NETWORK_GAIN if settings.variance is None else 1.0
     for W, b in structure.layers(structure.unpack(theta).network):
         fan = W.shape[1] if settings.variance is None else sum(W.shape) / 2  # Xavier's
@@ -83,7 +87,9 @@ def embed(structure: Structure, prior: Fit, settings: Settings) -> Fit:
     model, norm = Affine.unpack(prior.structure, prior.point.theta), None
     if settings.stable:
         radius = np.abs(np.linalg.eigvals(model.A)).max()
-        model = model._replace(A=subspace.stabilise(model.A, 0.9999) if radius > 0.9999 else model.A)
+        model = model._replace(
+            A=subspace.stabilise(model.A, 0.9999) if radius > 0.9999 else model.A
+        )
         norm = contracting_norm(model.A)
     theta = model.pack(structure)
     variance = np.ones(len(theta))
@@ -104,7 +110,11 @@ def embed(structure: Structure, prior: Fit, settings: Settings) -> Fit:
 
 def overrule(fit: Fit, settings: Settings) -> Fit:
     """Put in the prior variances that the user gave."""
-    variance, per_noise, lti = fit.prior_variance.copy(), fit.per_noise.copy(), is_lti(fit.structure)
+    variance, per_noise, lti = (
+        fit.prior_variance.copy(),
+        fit.per_noise.copy(),
+        is_lti(fit.structure),
+    )
     for entries, given in (lti, settings.lti_variance), (~lti, settings.variance):
         if given is not None:
             variance[entries], per_noise[entries] = given, False
@@ -124,7 +134,9 @@ def relax(fit: Fit, prior: Prior, posterior_variance: Array) -> Fit:
     shift = np.clip((used / average + 0.1) / (determined + 0.1), 1 / MAX_SHIFT, MAX_SHIFT)
     shift[0] = 1
     factor = np.where(fit.per_noise, RELAXATION * shift[groups], 1.0)
-    return replace(fit, prior_variance=fit.prior_variance * factor)
+    # A solver that a kink brought to a halt gets a new chance.
+    damping = fit.damping and min(fit.damping, _MAX_DAMPING)
+    return replace(fit, prior_variance=fit.prior_variance * factor, damping=damping)
 
 
 def is_lti(structure: Structure) -> Array:
@@ -166,11 +178,11 @@ def _speeds(prior: Fit) -> Array:
 
 
 def _fresh_linear_model(prior: Fit, records: Records, rng: np.random.Generator) -> Fit:
-    """Random resonances around the bandwidth of the linear model's output."""
+    """Random resonances around the bandwidth of the outputs."""
     structure = prior.structure
-    outputs = simulate(structure, prior.point, records).outputs
-    power = np.sum(increments(outputs, records.starts) ** 2) / len(outputs)
-    bandwidth = np.clip(np.sqrt(power / (outputs.var(axis=0).sum() + 1e-12)), 1e-3, 0.5)
+    # Lags 1 and 2 give the curvature of the autocorrelation, free of white noise.
+    _, one, two = noise.autocorrelation(records.y, records.starts, 3).mean(axis=1)
+    bandwidth = np.sqrt(np.clip(2 / 3 * (1 - two / max(one, 1e-3)), 1e-5, 0.25))
     A = np.zeros((structure.n_states, structure.n_states))
     for k in range(0, len(A), 2):
         angle = bandwidth * 4 ** rng.uniform(-1, 1)

@@ -6,18 +6,27 @@ from functools import partial
 import numpy as np
 
 from sklpv._inference import priors
-from sklpv._inference.fitting import Fit, Residuals, Settings, converge, descend, objective, residuals
+from sklpv._inference.fitting import (
+    Fit,
+    Residuals,
+    Settings,
+    converge,
+    descend,
+    objective,
+    residuals,
+)
 from sklpv._inference.holdout import SEARCH_ROWS, Probe, Trial
 from sklpv._inference.objective import simulate
 from sklpv._inference.records import Records
 from sklpv._inference.workers import Workers
 from sklpv._kernels.structure import Structure
 
-HEATS = ((5, 0.5), (8, 0.25), (13, 0.0))  # run up to this stage, then keep this share
-PATIENCE = 3
-MIN_STAGE = 6
-PARSIMONY = 2.0  # the price in log error of one effective parameter for each measurement
-_WORK = 2e8
+HEATS = ((5, 0.5), (8, 0.25), (13, 0.0))  # run this many stages, then keep this share, or two
+PATIENCE = 3  # stages without a better held-out error
+MIN_STAGE = 6  # held-out error often rises before a restart finds its nonlinearity
+PARSIMONY = 2.0  # the log error that one effective parameter for each measurement must gain
+_LEAST_GAIN = 0.02
+_WORK = 2e8  # rows times parameters squared: about 10 ms an iteration
 
 
 @dataclass(frozen=True)
@@ -25,8 +34,12 @@ class Candidate:
     fit: Fit
     training: Residuals
     held_out: Residuals
-    score: float  # the log of the held-out error, plus the price of the parameters in use
     stage: int
+    complexity: float  # effective parameters for each measurement
+
+    @property
+    def score(self) -> float:
+        return self.held_out.log_rms
 
 
 @dataclass(frozen=True)
@@ -35,17 +48,13 @@ class _Path:
     stage: int = 0
     best: Candidate | None = None
     finished: bool = False
-    promise: float = np.inf
-
-    @property
-    def score(self) -> float:
-        return self.best.score if self.best else np.inf
+    promise: float = np.inf  # of the latest stage; the lower, the better
 
 
 def affordable_restarts(structure: Structure, records: Records) -> int:
-    """Up to three rounds of the recipes, where an iteration is cheap."""
+    """One round of the recipes, and up to five where an iteration is cheap."""
     work = min(len(records), SEARCH_ROWS) * structure.n_outputs * structure.n_parameters**2
-    return len(priors.RECIPES) * int(np.clip(_WORK // work, 1, 3))
+    return len(priors.RECIPES) * int(np.clip(_WORK // work, 1, 5))
 
 
 def search(
@@ -59,29 +68,38 @@ def search(
     seed: int,
     workers: Workers,
 ) -> list[Candidate]:
-    """Return the best model of each restart that survives the probe, best first."""
+    """Return the best model of each restart that is worth having, best first."""
     x0 = simulate(linear.structure, linear.point, records).states[trial.origins]
     linear = replace(linear, point=linear.point._replace(x0=x0))
     paths = [
         _Path(priors.begin(structure, linear, trial.training, settings, index, seed))
         for index in range(n_restarts)
     ]
-    for last_stage, share in HEATS:
-        running = [k for k, path in enumerate(paths) if not path.finished]
-        if not running:
-            break
-        task = partial(_follow, trial, probe, settings, last_stage)
-        results = workers.map(task, [paths[k] for k in running], f"restarts, to stage {last_stage}")
-        for k, path in zip(running, results, strict=True):
-            paths[k] = path
-        paths.sort(key=lambda path: (path.finished, path.promise))
+    baseline = None
+    if settings.variance is None:
+        # The tightest prior gives the linear model, judged on the same terms as the others.
+        paths[0] = _advance(trial, probe, settings, paths[0])
+        baseline = paths[0].best
+    for n_stages, share in HEATS:
+        running = [path for path in paths if not path.finished]
+        paths = [path for path in paths if path.finished]
+        if running:
+            task = partial(_follow, trial, probe, settings, n_stages)
+            running = workers.map(task, running, f"restarts, to stage {n_stages}")
+        running.sort(key=lambda path: (path.finished, path.promise))
         keep = max(int(np.ceil(share * n_restarts)), 2)
-        paths[keep:] = [replace(path, finished=True) for path in paths[keep:]]
-    return sorted((path.best for path in paths if path.best), key=lambda best: best.score)
+        paths += running[:keep] + [replace(path, finished=True) for path in running[keep:]]
+
+    candidates = sorted((path.best for path in paths if path.best), key=lambda best: best.score)
+    if baseline is None:
+        return candidates
+    # The best of many tries beats the baseline by chance, so it must do so clearly.
+    bar = baseline.score + PARSIMONY * baseline.complexity - _LEAST_GAIN
+    return [c for c in candidates if c.score + PARSIMONY * c.complexity < bar] + [baseline]
 
 
-def _follow(trial: Trial, probe: Probe, settings: Settings, last_stage: int, path: _Path) -> _Path:
-    while path.stage < last_stage and not path.finished:
+def _follow(trial: Trial, probe: Probe, settings: Settings, n_stages: int, path: _Path) -> _Path:
+    while path.stage < n_stages and not path.finished:
         path = _advance(trial, probe, settings, path)
     return path
 
@@ -91,26 +109,39 @@ def _advance(trial: Trial, probe: Probe, settings: Settings, path: _Path) -> _Pa
     left = residuals(path.fit, trial.training, settings.robust)
     if left is None:
         return replace(path, finished=True)
-    if settings.variance is None:
-        cost = objective(path.fit, trial.training, left, settings)
-        fit, solution = descend(path.fit, cost, left, settings, settings.one_round.max_iter)
-        equations = solution.equations or cost.normal_equations(solution.best)
-        if not equations.is_finite():
-            return replace(path, finished=True)
-        variance = np.sum(equations.factor().covariance_root() ** 2, axis=1)
-        looser = priors.relax(fit, cost.prior, variance)
-        price = PARSIMONY * np.sum(1 - variance / cost.prior.variance) / left.count
-    else:
-        fit = looser = converge(path.fit, trial.training, settings)
-        price = 0.0
+    if settings.variance is not None:  # a given prior has one stage
+        fit = converge(path.fit, trial.training, settings)
+        return _Path(fit, best=_judge(fit, trial, probe, settings, 0, 0.0), finished=True)
 
-    outputs, starts = simulate(fit.structure, fit.point, trial.training).outputs, trial.training.starts
-    best, promise = path.best, np.inf
-    if probe.passes(fit) and np.abs(outputs).max() < 1e3 * probe.limit:
-        training = Residuals.of(outputs - trial.training.y, starts, settings.robust)
-        held_out = Residuals.of(outputs - trial.held_out, starts, settings.robust)
-        promise = training.log_rms + held_out.log_rms
-        if held_out.log_rms + price < path.score:
-            best = Candidate(fit, training, held_out, held_out.log_rms + price, path.stage)
-    stale = best is not None and path.stage >= max(best.stage + PATIENCE, MIN_STAGE)
-    return _Path(looser, path.stage + 1, best, stale or settings.variance is not None, promise)
+    cost = objective(path.fit, trial.training, left, settings)
+    fit, solution = descend(path.fit, cost, left, settings, settings.one_round.max_iter)
+    equations = solution.equations or cost.normal_equations(solution.best)
+    if not equations.is_finite():
+        return replace(path, finished=True)
+    variance = np.sum(equations.factor().covariance_root() ** 2, axis=1)
+    complexity = float(np.sum(1 - variance / cost.prior.variance)) / left.count
+
+    best, latest = path.best, _judge(fit, trial, probe, settings, path.stage, complexity)
+    if latest and (best is None or latest.score < best.score):
+        best = latest
+    return _Path(
+        priors.relax(fit, cost.prior, variance),
+        path.stage + 1,
+        best,
+        finished=best is not None and path.stage >= max(best.stage + PATIENCE, MIN_STAGE),
+        promise=latest.score + latest.training.log_rms if latest else np.inf,
+    )
+
+
+def _judge(
+    fit: Fit, trial: Trial, probe: Probe, settings: Settings, stage: int, complexity: float
+) -> Candidate | None:
+    """Return None for a model that blows up."""
+    outputs = simulate(fit.structure, fit.point, trial.training).outputs
+    if not (probe.passes(fit) and np.abs(outputs).max() < 1e3 * probe.limit):
+        return None
+    training, held_out = (
+        Residuals.of(outputs - y, trial.training.starts, settings.robust)
+        for y in (trial.training.y, trial.held_out)
+    )
+    return Candidate(fit, training, held_out, stage, complexity)

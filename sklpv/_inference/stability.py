@@ -12,6 +12,7 @@ from sklpv._typing import Array
 
 _MAX_GAIN = 1 - 1e-6
 _STIFFNESS = 10.0
+_CORNER_HORIZON = 50
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,13 @@ class PolePenalty(_CornerTerm):
     horizon: int  # time constants beyond this many samples all cost the same
     weight: float
     free: float  # time constants below horizon / free cost next to nothing
+
+    @classmethod
+    def of(cls, structure: Structure, n_samples: int, weight: float) -> "PolePenalty":
+        if structure.n_scheduling:
+            # The data may never visit a corner, and a hard wall there would stall the solver.
+            return cls(structure, min(n_samples, _CORNER_HORIZON), weight, 1.0)
+        return cls(structure, n_samples, weight, n_samples / 2)
 
     def value(self, theta: Array) -> float:
         decay = self._decay(np.linalg.eigvals(self.matrices(theta)))

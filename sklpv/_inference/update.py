@@ -31,7 +31,9 @@ def fold_in(model: Identified, record: Records, robust: bool) -> Identified:
     cost = Objective(structure, record, noise.Whitener.of(model.noise_covariance, record.y), flat)
     at = cost.evaluate(point)
     if not at.cost < 1e20:
-        raise ValueError("The model diverges on this record, so it cannot be folded in. Refit on all records.")
+        raise ValueError(
+            "The model diverges on this record, so it cannot be folded in. Refit on all records."
+        )
     if robust:
         weights = noise.robust_weights(at.errors)
         cost = replace(cost, whitener=noise.Whitener.of(model.noise_covariance, record.y, weights))
@@ -39,7 +41,9 @@ def fold_in(model: Identified, record: Records, robust: bool) -> Identified:
 
     # In units of the present standard deviations the recursion starts from I, and keeps its digits.
     def blocks() -> Iterator[tuple[Array, Array]]:
-        chunks = stream.jacobians(structure, point.theta, at.states, record.v, record.starts, cost.whitener)
+        chunks = stream.jacobians(
+            structure, point.theta, at.states, record.v, record.starts, cost.whitener
+        )
         for rows, chunk, _ in chunks:
             J, errors = chunk.reshape(-1, chunk.shape[2]), at.whitened[rows].ravel()
             J = np.hstack([J[:, :n] * np.sqrt(X0_VARIANCE), J[:, n:] @ posterior.root])
@@ -60,7 +64,9 @@ def fold_in(model: Identified, record: Records, robust: bool) -> Identified:
     root = posterior.root @ matrix_root(covariance[n:, n:], 1e-15)
     calibration = model.calibration
     if calibration.rivals and not calibration.anchor:
-        calibration = replace(calibration, anchor=Rival(0.0, posterior.theta, posterior.x0, np.eye(n + 1, n)))
+        calibration = replace(
+            calibration, anchor=Rival(0.0, posterior.theta, posterior.x0, np.eye(n + 1, n))
+        )
     seen, origins = record.excerpt(_REGIME_ROWS, 2)
     regime = Regime(
         np.vstack([model.regime.v, seen.v]),

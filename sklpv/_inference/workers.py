@@ -19,7 +19,9 @@ class Workers:
     n_jobs: int | None = 1
     verbose: bool = False
 
-    def map(self, task: Callable[[Item], Result], items: Sequence[Item], label: str) -> list[Result]:
+    def map(
+        self, task: Callable[[Item], Result], items: Sequence[Item], label: str
+    ) -> list[Result]:
         """Prefer threads: the kernels release the GIL, and threads share what is compiled."""
         backend, _ = get_active_backend(prefer="threads")
         # Inside another joblib task, a grid search's say, the cores are taken already.

@@ -42,9 +42,7 @@ class Structure:
     @property
     def linear(self) -> "Structure":
         """The same model with no scheduling variable."""
-        return replace(
-            self, n_scheduling=0, hidden=(), activation="tanh", scheduling_map="bounded"
-        )
+        return replace(self, n_scheduling=0, hidden=(), activation="tanh", scheduling_map="bounded")
 
     @property
     def state_shape(self) -> tuple[int, int, int]:

@@ -115,13 +115,17 @@ class LPVModel:
     @property
     def scheduling_box(self) -> Array:
         """Bounds on the scheduling: ±1 if `bounded`, else `scheduling_range`."""
-        return np.tile([-1.0, 1.0], (self.n_scheduling, 1)) if self.bounded else self.scheduling_range
+        return (
+            np.tile([-1.0, 1.0], (self.n_scheduling, 1)) if self.bounded else self.scheduling_range
+        )
 
     @property
     def parameters(self) -> Array:
         """A, B, state_offset, C, D, output_offset, then each layer's weights and bias, flat."""
         blocks = [getattr(self, name) for name in MATRICES]
-        return np.concatenate([block.ravel() for block in blocks + [a for l in self.layers for a in l]])
+        return np.concatenate(
+            [block.ravel() for block in blocks + [a for l in self.layers for a in l]]
+        )
 
     def scheduling(self, x: ArrayLike, u: ArrayLike) -> Array:
         """Evaluate the scheduling map.
@@ -285,7 +289,9 @@ class LPVModel:
         ndarray of shape (2 ** n_scheduling, n_scheduling)
         """
         bounds = np.asarray(self.scheduling_range if box is None else box, float)
-        if bounds.shape != (self.n_scheduling, 2) or not np.all(np.isfinite(bounds) & (np.diff(bounds) >= 0)):
+        if bounds.shape != (self.n_scheduling, 2) or not np.all(
+            np.isfinite(bounds) & (np.diff(bounds) >= 0)
+        ):
             raise ValueError(
                 f"box needs a finite row [lower, upper] for each of the {self.n_scheduling} "
                 f"scheduling variables; got {box!r}."
@@ -309,7 +315,10 @@ class LPVModel:
     def _terms(self, x: Array, u: Array) -> tuple[Array, Array]:
         """What 1, rho_1, rho_2, ... multiply in the state and the output equation."""
         u = u[self.input_columns]
-        return self.A @ x + self.B @ u + self.state_offset, self.C @ x + self.D @ u + self.output_offset
+        return (
+            self.A @ x + self.B @ u + self.state_offset,
+            self.C @ x + self.D @ u + self.output_offset,
+        )
 
     def _jacobians(self, x: Array, u: Array) -> tuple[Array, Array, Array, Array]:
         a = np.concatenate([x, u])
@@ -323,7 +332,9 @@ class LPVModel:
         return A + f[:, :n], B @ select + f[:, n:], C + h[:, :n], D @ select + h[:, n:]
 
     def _activations(self) -> list[tuple[Callable[[Array], Array], Callable[[Array], Array]]]:
-        names = [self.activation] * (len(self.layers) - 1) + ["tanh" if self.bounded else "identity"]
+        names = [self.activation] * (len(self.layers) - 1) + [
+            "tanh" if self.bounded else "identity"
+        ]
         return [ACTIVATIONS[name] for name in names[: len(self.layers)]]
 
     def _state(self, x: ArrayLike) -> Array:
@@ -333,9 +344,15 @@ class LPVModel:
         return _vector(u, len(self.feature_names), "u")
 
     def _labels(self, inputs: tuple[str, ...]) -> dict[str, Any]:
-        return {"inputs": signal_names(inputs), "outputs": signal_names(self.output_names), "dt": self.dt or True}
+        return {
+            "inputs": signal_names(inputs),
+            "outputs": signal_names(self.output_names),
+            "dt": self.dt or True,
+        }
 
-    def _state_space(self, matrices: tuple[Array, ...], inputs: tuple[str, ...]) -> "control.StateSpace":
+    def _state_space(
+        self, matrices: tuple[Array, ...], inputs: tuple[str, ...]
+    ) -> "control.StateSpace":
         import control
 
         return control.ss(*matrices, **self._labels(inputs))
@@ -349,7 +366,9 @@ def signal_names(names: tuple[str, ...]) -> list[str]:
 def _vector(values: ArrayLike, size: int, name: str) -> Array:
     array = np.atleast_1d(np.asarray(values, float))
     if array.shape[-1] != size:
-        raise ValueError(f"{name} must have {size} entries for this model; got shape {array.shape}.")
+        raise ValueError(
+            f"{name} must have {size} entries for this model; got shape {array.shape}."
+        )
     return array
 
 

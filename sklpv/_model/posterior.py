@@ -27,7 +27,9 @@ class Posterior:
         coloured residuals. It is 1 with ``uncertainty="laplace"``.
     """
 
-    def __init__(self, identified: Identified, units: Units, model: LPVModel, inflation: float) -> None:
+    def __init__(
+        self, identified: Identified, units: Units, model: LPVModel, inflation: float
+    ) -> None:
         self._identified, self._units, self._model = identified, units, model
         self.inflation = inflation
 

@@ -64,7 +64,9 @@ class Units:
         centre, spread, y = self.X.centre[inputs], self.X.spread[inputs], self.y
         A, B, b, C, D, d = model
         rows = y.spread[:, None]
-        return Affine(A, B * spread, b + B @ centre, C / rows, D * spread / rows, y.apply(d + D @ centre))
+        return Affine(
+            A, B * spread, b + B @ centre, C / rows, D * spread / rows, y.apply(d + D @ centre)
+        )
 
     def model(self, structure: Structure, theta: Array, scheduling_range: Array) -> LPVModel:
         """Fold the scaling into the weights. The map from θ is affine."""
@@ -77,7 +79,10 @@ class Units:
         for M in f, h:
             self._unscale_columns(M[..., n:-1], M[..., -1], inputs)
 
-        layers = [(W.copy(), np.zeros(len(W)) if b is None else b.copy()) for W, b in structure.layers(weights.network)]
+        layers = [
+            (W.copy(), np.zeros(len(W)) if b is None else b.copy())
+            for W, b in structure.layers(weights.network)
+        ]
         if layers:
             W, b = layers[0]
             self._unscale_columns(W[:, n:], b, np.array(self.order))

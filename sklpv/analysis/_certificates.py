@@ -157,7 +157,9 @@ def l2_gain(model: Any, box: ArrayLike | None = None) -> Certificate:
         if _lmi.solve(cp.Minimize(squared), constraints):
             optimum = rough**2 * _lmi.symmetric(T.T @ P.value @ T)
             # The optimum lies on the boundary; a little of the fallback moves it inside.
-            found += [(1 - share) * optimum + share * fallback for share in np.geomspace(1e-10, 1e-2, 9)]
+            found += [
+                (1 - share) * optimum + share * fallback for share in np.geomspace(1e-10, 1e-2, 9)
+            ]
     best = min(found, key=lambda P: _proven_gain(vertices, P))
     if (gain := _proven_gain(vertices, best)) == np.inf:
         return Certificate(None, stable.box)

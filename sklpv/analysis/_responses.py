@@ -106,11 +106,17 @@ def pole_samples(draws: Sequence[LPVModel], rho: ArrayLike | None = None) -> Arr
     centre = np.linalg.eigvals(matrices.mean(axis=0))
     centre = centre[np.lexsort((centre.imag, -np.abs(centre)))]
     return np.array(
-        [p[linear_sum_assignment(np.abs(centre[:, None] - p))[1]] for p in np.linalg.eigvals(matrices)], complex
+        [
+            p[linear_sum_assignment(np.abs(centre[:, None] - p))[1]]
+            for p in np.linalg.eigvals(matrices)
+        ],
+        complex,
     )
 
 
 def _checked(draws: Sequence[LPVModel], rho: ArrayLike | None) -> ArrayLike:
     if not isinstance(draws, Sequence) or not draws or not isinstance(draws[0], LPVModel):
-        raise ValueError("draws must be a list of models. Get one with estimator.posterior_.sample(n).")
+        raise ValueError(
+            "draws must be a list of models. Get one with estimator.posterior_.sample(n)."
+        )
     return draws[0].scheduling_range.mean(axis=1) if rho is None else rho

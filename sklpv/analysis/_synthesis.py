@@ -72,14 +72,24 @@ def synthesize_controller(
     V = _diagonal(noise_variance, n_outputs, "noise_variance")
 
     corners = np.array([np.append(1.0, rho) for rho in model.corners(bounds)])
-    K, P_feedback = _gains(corners, model.A, model.B, np.sqrt(Q)[:, None] * model.C, R, "state feedback")
-    L, P_dual = _gains(corners, model.A.mT, model.C.mT, np.sqrt(W)[:, None] * model.B.mT, V, "observer")
-    row = np.zeros(len(model.feature_names)) if operating_input is None else np.array(operating_input, float, ndmin=1)
+    K, P_feedback = _gains(
+        corners, model.A, model.B, np.sqrt(Q)[:, None] * model.C, R, "state feedback"
+    )
+    L, P_dual = _gains(
+        corners, model.A.mT, model.C.mT, np.sqrt(W)[:, None] * model.B.mT, V, "observer"
+    )
+    row = (
+        np.zeros(len(model.feature_names))
+        if operating_input is None
+        else np.array(operating_input, float, ndmin=1)
+    )
     params = {"K": K, "L": L.mT, "P_feedback": P_feedback, "P_observer": np.linalg.inv(P_dual)}
     return _controller(model, bounds, row, params)
 
 
-def _gains(corners: Array, A: Array, B: Array, C: Array, R: Array, what: str) -> tuple[Array, Array]:
+def _gains(
+    corners: Array, A: Array, B: Array, C: Array, R: Array, what: str
+) -> tuple[Array, Array]:
     """Return the stacked K and the P that bound Σ ‖C x‖² + uᵀ R u under u = -K(rho) x."""
     cp = _lmi.cvxpy()
     B = B / np.sqrt(R)
@@ -89,7 +99,9 @@ def _gains(corners: Array, A: Array, B: Array, C: Array, R: Array, what: str) ->
     cost = np.mean(vertex_C.mT @ vertex_C, axis=0)
     cost += 1e-4 * np.trace(cost) / n * np.eye(n)
     try:
-        T = np.linalg.cholesky(solve_discrete_are(vertex_A.mean(axis=0), vertex_B.mean(axis=0), cost, np.eye(m))).T
+        T = np.linalg.cholesky(
+            solve_discrete_are(vertex_A.mean(axis=0), vertex_B.mean(axis=0), cost, np.eye(m))
+        ).T
     except np.linalg.LinAlgError:
         raise _no_gains(what) from None
     inverse = np.linalg.inv(T)
@@ -107,7 +119,9 @@ def _gains(corners: Array, A: Array, B: Array, C: Array, R: Array, what: str) ->
     # B(rho) K(rho) is quadratic in rho, so the closed loop is a mean over pairs of corners.
     for i in range(len(corners)):
         for j in range(i + 1):
-            closed = (vertex_A[i] + vertex_A[j]) / 2 @ X - (vertex_B[i] @ Y[j] + vertex_B[j] @ Y[i]) / 2
+            closed = (vertex_A[i] + vertex_A[j]) / 2 @ X - (
+                vertex_B[i] @ Y[j] + vertex_B[j] @ Y[i]
+            ) / 2
             stack = cp.vstack([closed, z @ X, (Y[i] + Y[j]) / 2])
             weights = cp.bmat([[X, np.zeros((n, n + m))], [np.zeros((n + m, n)), np.eye(n + m)]])
             constraints.append(_lmi.symmetric(cp.bmat([[X, stack.T], [stack, weights]])) >> 0)
@@ -123,11 +137,17 @@ def _gains(corners: Array, A: Array, B: Array, C: Array, R: Array, what: str) ->
     return K / np.sqrt(R)[:, None], P
 
 
-def _controller(model: LPVModel, box: Array, row: Array, params: dict[str, Array]) -> "control.NonlinearIOSystem":
+def _controller(
+    model: LPVModel, box: Array, row: Array, params: dict[str, Array]
+) -> "control.NonlinearIOSystem":
     import control
 
     x_rest, _ = model.equilibrium(row)
-    inputs, measured, n_outputs = model.input_columns, list(model.scheduling_columns), len(model.output_names)
+    inputs, measured, n_outputs = (
+        model.input_columns,
+        list(model.scheduling_columns),
+        len(model.output_names),
+    )
 
     def act(deviation: Array, signals: Array) -> tuple[Array, Array]:
         """Return the row of X to apply, and [1, rho]."""

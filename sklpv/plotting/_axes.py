@@ -13,12 +13,16 @@ from sklpv._model.lpv import LPVModel
 from sklpv._typing import Array
 
 
-def grid(ax: Any, rows: int, columns: int, size: tuple[float, float], **options: Any) -> tuple[Any, Array]:
+def grid(
+    ax: Any, rows: int, columns: int, size: tuple[float, float], **options: Any
+) -> tuple[Any, Array]:
     """Return a figure and a 2-D array of axes: the caller's, or new ones of `size` inches each."""
     pyplot = require("matplotlib.pyplot", "plot")
     if ax is None:
         inches = max(size[0] * columns, 5.0), size[1] * rows + 0.9
-        return pyplot.subplots(rows, columns, squeeze=False, figsize=inches, layout="constrained", **options)
+        return pyplot.subplots(
+            rows, columns, squeeze=False, figsize=inches, layout="constrained", **options
+        )
     axes = np.array(ax, object)
     if axes.size != rows * columns:
         raise ValueError(f"This plot needs {rows} by {columns} axes, but ax holds {axes.size}.")
@@ -26,7 +30,9 @@ def grid(ax: Any, rows: int, columns: int, size: tuple[float, float], **options:
 
 
 def legend_above(ax: Any, columns: int = 4) -> None:
-    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, frameon=False, borderaxespad=0.2)
+    ax.legend(
+        loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, frameon=False, borderaxespad=0.2
+    )
 
 
 def time_axis(n_samples: int, dt: float | None) -> tuple[Array, str]:
@@ -57,6 +63,8 @@ class Run:
         layout = data.read_inputs(estimator, X, records, reset=False).layout
         order = layout.order
         if y is not None:
-            y = data.match_outputs(data.read_targets(estimator, y, len(order)), estimator._fitted.units, "y")[order]
+            y = data.match_outputs(
+                data.read_targets(estimator, y, len(order)), estimator._fitted.units, "y"
+            )[order]
         mean, std = (values.reshape(len(order), -1)[order] for values in (result.mean, result.std))
         return cls(estimator.model_, mean, std, result.scheduling[order], y, layout.starts)

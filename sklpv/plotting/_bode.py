@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from sklpv._estimators.pipelines import final_step
 from sklpv._typing import Array, Seed
 from sklpv.analysis import FrequencyBand, frequency_response_band
-from sklpv.plotting._axes import grid, legend_above
+from sklpv.plotting._axes import grid
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -44,7 +44,17 @@ class BodeDisplay:
     dt: float | None = None
 
     @classmethod
-    def from_estimator(cls, estimator: Any, *, rho: ArrayLike | None = None, omega: ArrayLike | None = None, n_draws: int = 40, confidence: float = 0.95, random_state: Seed = None, ax: Any = None) -> Self:
+    def from_estimator(
+        cls,
+        estimator: Any,
+        *,
+        rho: ArrayLike | None = None,
+        omega: ArrayLike | None = None,
+        n_draws: int = 40,
+        confidence: float = 0.95,
+        random_state: Seed = None,
+        ax: Any = None,
+    ) -> Self:
         """Draw models from an estimator's posterior, and plot their frequency responses.
 
         Parameters
@@ -75,9 +85,17 @@ class BodeDisplay:
         values = values.reshape(-1, model.n_scheduling) if model.n_scheduling else np.zeros((1, 0))
         bands: list[FrequencyBand] = []
         for value in values:
-            bands.append(frequency_response_band(model, draws, value, omega=omega, confidence=confidence))
+            bands.append(
+                frequency_response_band(model, draws, value, omega=omega, confidence=confidence)
+            )
             omega = bands[0].omega
-        return cls(bands=bands, rho=values, output_names=model.output_names, input_names=model.input_names, dt=model.dt).plot(ax)
+        return cls(
+            bands=bands,
+            rho=values,
+            output_names=model.output_names,
+            input_names=model.input_names,
+            dt=model.dt,
+        ).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
         """Draw the plot.
@@ -92,13 +110,33 @@ class BodeDisplay:
         self
         """
         n_outputs, n_inputs = len(self.output_names), len(self.input_names)
-        self.figure_, self.axes_ = grid(ax, 2 * n_outputs, n_inputs, (4.8 + 2 * (n_inputs == 1), 1.8), sharex=True)
+        self.figure_, self.axes_ = grid(
+            ax, 2 * n_outputs, n_inputs, (4.8 + 2 * (n_inputs == 1), 1.8), sharex=True
+        )
         for i, j in product(range(n_outputs), range(n_inputs)):
             gain, phase = self.axes_[2 * i : 2 * i + 2, j]
             for k, (band, rho) in enumerate(zip(self.bands, self.rho, strict=True)):
-                label = rf"$\rho$ = {', '.join(f'{value:.3g}' for value in rho)}" if len(rho) else "model"
-                _curve(gain, band.omega, _decibels(band.magnitude[i, j]), _decibels(band.magnitude_band[:, i, j]), k, label)
-                _curve(phase, band.omega, np.degrees(band.phase[i, j]), np.degrees(band.phase_band[:, i, j]), k, label)
+                label = (
+                    rf"$\rho$ = {', '.join(f'{value:.3g}' for value in rho)}"
+                    if len(rho)
+                    else "model"
+                )
+                _curve(
+                    gain,
+                    band.omega,
+                    _decibels(band.magnitude[i, j]),
+                    _decibels(band.magnitude_band[:, i, j]),
+                    k,
+                    label,
+                )
+                _curve(
+                    phase,
+                    band.omega,
+                    np.degrees(band.phase[i, j]),
+                    np.degrees(band.phase_band[:, i, j]),
+                    k,
+                    label,
+                )
             gain.set_ylabel("gain (dB)")
             phase.set_ylabel("phase (deg)")
             gain.set_title(f"{self.input_names[j]} to {self.output_names[i]}", fontsize="medium")

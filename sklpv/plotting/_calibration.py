@@ -40,7 +40,17 @@ class CalibrationDisplay:
     output_names: Sequence[str]
 
     @classmethod
-    def from_estimator(cls, estimator: Any, X: ArrayLike, y: ArrayLike, *, x0: Any = None, y_init: Any = None, records: Any = None, ax: Any = None) -> Self:
+    def from_estimator(
+        cls,
+        estimator: Any,
+        X: ArrayLike,
+        y: ArrayLike,
+        *,
+        x0: Any = None,
+        y_init: Any = None,
+        records: Any = None,
+        ax: Any = None,
+    ) -> Self:
         """Simulate an estimator, best on new data, and plot its calibration.
 
         Parameters
@@ -63,8 +73,12 @@ class CalibrationDisplay:
         run = Run.of(estimator, X, y, x0, y_init, records)
         levels = np.linspace(0.01, 0.99, 50)
         outputs = list(zip(np.transpose(np.asarray(run.y)), run.mean.T, run.std.T, strict=True))
-        observed = np.array([[coverage(*output, confidence=level) for output in outputs] for level in levels])
-        return cls(confidence=levels, coverage=observed, output_names=run.model.output_names).plot(ax)
+        observed = np.array(
+            [[coverage(*output, confidence=level) for output in outputs] for level in levels]
+        )
+        return cls(confidence=levels, coverage=observed, output_names=run.model.output_names).plot(
+            ax
+        )
 
     def plot(self, ax: Any = None) -> Self:
         """Draw the plot.
@@ -83,6 +97,11 @@ class CalibrationDisplay:
         axis.plot([0, 1], [0, 1], "--", color="0.4", linewidth=1, label="calibrated")
         for name, observed in zip(self.output_names, self.coverage.T, strict=True):
             axis.plot(self.confidence, observed, label=name)
-        axis.set(xlim=(0, 1), ylim=(0, 1.01), xlabel="confidence of the band", ylabel="share of measurements inside")
+        axis.set(
+            xlim=(0, 1),
+            ylim=(0, 1.01),
+            xlabel="confidence of the band",
+            ylabel="share of measurements inside",
+        )
         axis.legend(loc="best")
         return self

@@ -48,7 +48,18 @@ class PredictionDisplay:
     starts: Array | None = None
 
     @classmethod
-    def from_estimator(cls, estimator: Any, X: ArrayLike, y: ArrayLike | None = None, *, confidence: float = 0.95, x0: Any = None, y_init: Any = None, records: Any = None, ax: Any = None) -> Self:
+    def from_estimator(
+        cls,
+        estimator: Any,
+        X: ArrayLike,
+        y: ArrayLike | None = None,
+        *,
+        confidence: float = 0.95,
+        x0: Any = None,
+        y_init: Any = None,
+        records: Any = None,
+        ax: Any = None,
+    ) -> Self:
         """Simulate an estimator, and plot the result.
 
         Parameters
@@ -71,7 +82,15 @@ class PredictionDisplay:
         PredictionDisplay
         """
         run = Run.of(estimator, X, y, x0, y_init, records)
-        return cls(mean=run.mean, std=run.std, output_names=run.model.output_names, y=run.y, confidence=confidence, dt=run.model.dt, starts=run.starts).plot(ax)
+        return cls(
+            mean=run.mean,
+            std=run.std,
+            output_names=run.model.output_names,
+            y=run.y,
+            confidence=confidence,
+            dt=run.model.dt,
+            starts=run.starts,
+        ).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
         """Draw the plot.
@@ -90,12 +109,18 @@ class PredictionDisplay:
         self.axes_ = axes[:, 0]
         time, label = time_axis(len(self.mean), self.dt)
         half_width = ndtri((1 + self.confidence) / 2) * self.std
-        lower, upper, band = self.mean - half_width, self.mean + half_width, f"{100 * self.confidence:g}% band"
+        lower, upper, band = (
+            self.mean - half_width,
+            self.mean + half_width,
+            f"{100 * self.confidence:g}% band",
+        )
         for k, axis in enumerate(self.axes_):
             if self.y is not None:
                 axis.plot(time, self.y[:, k], ".", color="0.2", markersize=2, label="measured")
             axis.plot(time, self.mean[:, k], color="C0", linewidth=1.2, label="simulated")
-            axis.fill_between(time, lower[:, k], upper[:, k], color="C0", alpha=0.25, linewidth=0, label=band)
+            axis.fill_between(
+                time, lower[:, k], upper[:, k], color="C0", alpha=0.25, linewidth=0, label=band
+            )
             mark_records(axis, time, self.starts)
             axis.set_ylabel(self.output_names[k])
             axis.margins(x=0)

@@ -36,7 +36,19 @@ class ResidualCorrelationDisplay:
     feature_names: Sequence[str]
 
     @classmethod
-    def from_estimator(cls, estimator: Any, X: ArrayLike, y: ArrayLike, *, max_lag: int = 25, confidence: float = 0.95, x0: Any = None, y_init: Any = None, records: Any = None, ax: Any = None) -> Self:
+    def from_estimator(
+        cls,
+        estimator: Any,
+        X: ArrayLike,
+        y: ArrayLike,
+        *,
+        max_lag: int = 25,
+        confidence: float = 0.95,
+        x0: Any = None,
+        y_init: Any = None,
+        records: Any = None,
+        ax: Any = None,
+    ) -> Self:
         """Simulate an estimator, and plot the correlations of its residuals.
 
         Parameters
@@ -60,9 +72,22 @@ class ResidualCorrelationDisplay:
         -------
         ResidualCorrelationDisplay
         """
-        correlations = residual_correlations(estimator, X, y, max_lag=max_lag, confidence=confidence, x0=x0, y_init=y_init, records=records)
+        correlations = residual_correlations(
+            estimator,
+            X,
+            y,
+            max_lag=max_lag,
+            confidence=confidence,
+            x0=x0,
+            y_init=y_init,
+            records=records,
+        )
         model = final_step(estimator)[0].model_
-        return cls(correlations=correlations, output_names=model.output_names, feature_names=model.feature_names).plot(ax)
+        return cls(
+            correlations=correlations,
+            output_names=model.output_names,
+            feature_names=model.feature_names,
+        ).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
         """Draw the plot.
@@ -82,7 +107,12 @@ class ResidualCorrelationDisplay:
             _stems(auto, found.lags, found.autocorrelation[:, k], found.autocorrelation_bound[k])
             auto.set_ylabel(f"residual of {self.output_names[k]}")
             for j, axis in enumerate(crosses):
-                _stems(axis, found.cross_lags, found.cross_correlation[:, k, j], found.cross_correlation_bound[k, j])
+                _stems(
+                    axis,
+                    found.cross_lags,
+                    found.cross_correlation[:, k, j],
+                    found.cross_correlation_bound[k, j],
+                )
         titles = ["autocorrelation", *(f"correlation with {name}" for name in self.feature_names)]
         for top, bottom, title in zip(self.axes_[0], self.axes_[-1], titles, strict=True):
             top.set_title(title, fontsize="medium")

@@ -38,7 +38,16 @@ class SchedulingDisplay:
     starts: Array | None = None
 
     @classmethod
-    def from_estimator(cls, estimator: Any, X: ArrayLike, *, x0: Any = None, y_init: Any = None, records: Any = None, ax: Any = None) -> Self:
+    def from_estimator(
+        cls,
+        estimator: Any,
+        X: ArrayLike,
+        *,
+        x0: Any = None,
+        y_init: Any = None,
+        records: Any = None,
+        ax: Any = None,
+    ) -> Self:
         """Simulate an estimator, and plot its scheduling.
 
         Parameters
@@ -57,7 +66,12 @@ class SchedulingDisplay:
         SchedulingDisplay
         """
         run = Run.of(estimator, X, None, x0, y_init, records)
-        return cls(scheduling=run.scheduling, scheduling_range=run.model.scheduling_range, dt=run.model.dt, starts=run.starts).plot(ax)
+        return cls(
+            scheduling=run.scheduling,
+            scheduling_range=run.model.scheduling_range,
+            dt=run.model.dt,
+            starts=run.starts,
+        ).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
         """Draw the plot.
@@ -72,13 +86,17 @@ class SchedulingDisplay:
         self
         """
         if len(self.scheduling_range) == 0:
-            raise ValueError("A linear model has no scheduling to plot. Fit one with n_scheduling above 0.")
+            raise ValueError(
+                "A linear model has no scheduling to plot. Fit one with n_scheduling above 0."
+            )
         self.figure_, axes = grid(ax, len(self.scheduling_range), 1, (9, 1.8), sharex=True)
         self.axes_ = axes[:, 0]
         time, label = time_axis(len(self.scheduling), self.dt)
         for k, axis in enumerate(self.axes_):
             axis.plot(time, self.scheduling[:, k], color="C0", linewidth=1.2, label="scheduling")
-            axis.axhspan(*self.scheduling_range[k], color="0.9", zorder=0, label="range in training")
+            axis.axhspan(
+                *self.scheduling_range[k], color="0.9", zorder=0, label="range in training"
+            )
             mark_records(axis, time, self.starts)
             axis.set_ylabel(rf"$\rho_{{{k + 1}}}$")
             axis.margins(x=0)
