@@ -126,7 +126,7 @@ class BLAEstimator(_HandsItselfOn, _Transformer):
         What `transform` returns.
     max_iter : int, default=100
         The most iterations from any one start.
-    tol : float, default=0.03
+    tol : float, default=0.001
         Stop when an iteration gains less than this share of the cost's own
         standard deviation.
     dt : float, default=None
@@ -187,7 +187,7 @@ class BLAEstimator(_HandsItselfOn, _Transformer):
         uncertainty: str = "calibrated",
         transform_output: str = "inputs",
         max_iter: int = 100,
-        tol: float = 0.03,
+        tol: float = 0.001,
         dt: float | None = None,
         n_jobs: int | None = None,
         random_state: Seed = None,

@@ -24,7 +24,9 @@ MIN_WEIGHT = 0.01
 MIN_SHARE = 0.5  # of the members' spread that enters the bands
 _WORST = 10.0  # a member that errs this many times more than the final model is no rival
 _TRANSLATION_ROWS = 12_000
-_AGREEMENT = 5.0  # how much a start's distance from the consensus counts, beside its held-out error
+_AGREEMENT = (
+    5.0  # how much a member's distance from the consensus counts, beside its held-out error
+)
 
 
 @dataclass(frozen=True)
@@ -49,20 +51,20 @@ class Committee:
         task = partial(converge, records=records, settings=brief)
         return replace(self, members=workers.map(task, self.members, "good optima"))
 
+    def most_typical(self, probe: Probe) -> int:
+        """The member with a low held-out error that also agrees with the others on the probe."""
+        held_out = np.exp([2 * c.score for c in self.candidates])
+        return int(np.argmin(held_out + _AGREEMENT * self._responses(probe)[1].mean(axis=(1, 2))))
+
     def consensus(self, records: Records, probe: Probe, settings: Settings) -> Fit:
         """Fit one model to the records and, weakly, to the members' mean response to the probe.
 
         A mean of models predicts better than any one, but is no LPV model. This
         one inherits the mean where the records leave the response open.
         """
-        responses = np.nan_to_num([probe.response(m) for m in self.members]).clip(
-            -probe.limit, probe.limit
-        )
-        mean = np.tensordot(self.weights, responses, 1)
-        squares = (responses - mean) ** 2
-        held_out = np.exp([2 * c.score for c in self.candidates])
-        fit = self.members[np.argmin(held_out + _AGREEMENT * squares.mean(axis=(1, 2)))]
+        mean, squares = self._responses(probe)
         doubt = uniform_filter1d(np.tensordot(self.weights, squares, 1), 51, axis=0)
+        fit = self.members[self.most_typical(probe)]
         both = Records(
             np.vstack([records.v, probe.v]),
             np.vstack([records.y, mean]),
@@ -95,6 +97,13 @@ class Committee:
                 rivals.append(Rival(float(seen * share * weight), *member.point, translation))
         structural = np.maximum(seen * (excess - spread / 2), found.calibration.structural_variance)
         return Calibration(found.calibration.inflation, structural, tuple(rivals))
+
+    def _responses(self, probe: Probe) -> tuple[Array, Array]:
+        """The members' mean response to the probe, and each one's squared distance from it."""
+        responses = np.nan_to_num([probe.response(member) for member in self.members])
+        responses = responses.clip(-probe.limit, probe.limit)
+        mean = np.tensordot(self.weights, responses, 1)
+        return mean, (responses - mean) ** 2
 
     def _held_out_variances(self) -> tuple[Array, Array]:
         """The error of the members' mean beyond noise and chance, and their spread around it."""

@@ -13,6 +13,7 @@ SEARCH_ROWS = 12_000
 N_PIECES = 6
 MIN_PIECE, MAX_PIECE = 128, 750  # rows
 HELD_OUT = 0.25
+_PROBE_ROWS = 2000
 BLOW_UP = 5.0  # times the largest output that there is reason to expect
 
 
@@ -48,18 +49,17 @@ class Trial:
 
 @dataclass(frozen=True)
 class Probe:
-    """Inputs like the training inputs, but new: backwards, then with their blocks shuffled."""
+    """Inputs like the training inputs, but new: their blocks shuffled, and half reversed."""
 
     v: Array
     limit: float
 
     @classmethod
     def of(cls, records: Records, linear: Fit, seed: int) -> "Probe":
-        v = records.v[:SEARCH_ROWS]
-        blocks = np.array_split(v, 16)
-        v = np.concatenate(
-            [v[::-1], *(blocks[k] for k in np.random.default_rng(seed).permutation(16))]
-        )
+        rng, blocks = np.random.default_rng(seed), np.array_split(records.v[:SEARCH_ROWS], 16)
+        copies = min(-(-_PROBE_ROWS // len(records)), 4)
+        order = np.concatenate([rng.permutation(16) for _ in range(copies)])
+        v = np.concatenate([blocks[k][:: rng.choice([-1, 1])] for k in order])
         usual = max(np.nanquantile(np.abs(records.y), 0.98), cls(v, np.inf).peak(linear), 1.0)
         return cls(v, BLOW_UP * usual)
 

@@ -17,7 +17,7 @@ from sklpv._inference.workers import Workers
 from sklpv._kernels.structure import Structure
 from sklpv._typing import Array
 
-SCARCE = 20  # measurements for each parameter, below which single optima overfit
+SCARCE = 30  # measurements for each parameter, below which single optima overfit
 
 
 def identify(
@@ -46,7 +46,8 @@ def identify(
                 committee = committee.refitted(records, settings, workers)
                 fit = committee.consensus(records, probe, settings)
             else:
-                fit = _lengthen(committee.members[0], candidates[0], records, trial, settings)
+                k = committee.most_typical(probe) if len(records) <= SEARCH_ROWS else 0
+                fit = _lengthen(committee.members[k], candidates[k], records, trial, settings)
                 fit = _finish(fit, records, settings, workers)
             if probe.passes(fit) and residuals(fit, records, settings.robust):
                 found = conclude(fit, records, settings)

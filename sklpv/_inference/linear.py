@@ -17,8 +17,8 @@ from sklpv._inference.workers import Workers
 from sklpv._kernels.structure import Structure
 from sklpv._typing import Array
 
-POLE_WEIGHT = 1.5  # while starts compete
-FINAL_POLE_WEIGHT = 0.3  # once the slow modes are decided
+POLE_WEIGHT = 12.0  # while starts compete
+FINAL_POLE_WEIGHT = 2.0  # once the slow modes are decided
 _SEARCH_ROWS = 20_000
 _ORDERS = (1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 14, 16, 20, 24, 28, 32)
 _FROZEN = 1e-24  # a prior variance that holds a parameter still

@@ -75,6 +75,7 @@ def search(
         _Path(priors.begin(structure, linear, trial.training, settings, index, seed))
         for index in range(n_restarts)
     ]
+    workers = workers.for_work(n_restarts * _seconds_a_restart(structure, trial.training))
     baseline = None
     if settings.variance is None:
         # The tightest prior gives the linear model, judged on the same terms as the others.
@@ -96,6 +97,12 @@ def search(
     # The best of many tries beats the baseline by chance, so it must do so clearly.
     bar = baseline.score + PARSIMONY * baseline.complexity - _LEAST_GAIN
     return [c for c in candidates if c.score + PARSIMONY * c.complexity < bar] + [baseline]
+
+
+def _seconds_a_restart(structure: Structure, records: Records) -> float:
+    """Roughly: forty iterations of the recursion and of JᵀJ. It never affects a result."""
+    p = structure.n_parameters
+    return 40 * len(records) * p * (2e-9 * structure.n_states + 3e-11 * p * structure.n_outputs)
 
 
 def _follow(trial: Trial, probe: Probe, settings: Settings, n_stages: int, path: _Path) -> _Path:

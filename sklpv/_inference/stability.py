@@ -60,7 +60,7 @@ class PolePenalty(_CornerTerm):
         if structure.n_scheduling:
             # The data may never visit a corner, and a hard wall there would stall the solver.
             return cls(structure, min(n_samples, _CORNER_HORIZON), weight, 1.0)
-        return cls(structure, n_samples, weight, n_samples / 2)
+        return cls(structure, n_samples, weight, 3.0)
 
     def value(self, theta: Array) -> float:
         decay = self._decay(np.linalg.eigvals(self.matrices(theta)))

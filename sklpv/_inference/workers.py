@@ -1,7 +1,7 @@
 """Run independent tasks through joblib, and show progress."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 from joblib import Parallel, delayed
@@ -12,23 +12,31 @@ from sklpv._kernels.runtime import single_threaded_blas
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+_WORTH_PROCESSES = 15.0  # seconds of work
 
 
 @dataclass(frozen=True)
 class Workers:
     n_jobs: int | None = 1
     verbose: bool = False
+    prefer: str = "threads"
+
+    def for_work(self, seconds: float) -> "Workers":
+        """Threads start at once and share what is compiled, but contend for the GIL.
+
+        Processes do not, and take seconds to start.
+        """
+        return replace(self, prefer="processes" if seconds > _WORTH_PROCESSES else "threads")
 
     def map(
         self, task: Callable[[Item], Result], items: Sequence[Item], label: str
     ) -> list[Result]:
-        """Prefer threads: the kernels release the GIL, and threads share what is compiled."""
-        backend, _ = get_active_backend(prefer="threads")
+        backend, _ = get_active_backend(prefer=self.prefer)
         # Inside another joblib task, a grid search's say, the cores are taken already.
         nested = backend.nesting_level and getattr(backend, "uses_threads", False)
         parallel = Parallel(
             n_jobs=1 if nested else self.n_jobs,
-            prefer="threads",
+            prefer=self.prefer,
             batch_size=1,
             return_as="generator" if self.verbose and backend.supports_return_generator else "list",
         )

@@ -16,7 +16,12 @@ from sklpv._kernels.equations import partials, small_matmul, step
 from sklpv._kernels.structure import Structure
 
 Pair = tuple[Array, Array]
-_compile = partial(jax.jit, static_argnums=0)
+# Splitting such small arrays between threads gains little, and takes cores from other restarts.
+_ONE_THREAD = {
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_multi_thread_eigen": False,
+}
+_compile = partial(jax.jit, static_argnums=0, compiler_options=_ONE_THREAD)
 
 
 @_compile

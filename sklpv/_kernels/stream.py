@@ -16,8 +16,8 @@ from sklpv._typing import Array
 
 request_compiled_loops()
 
-_LONG_CHUNK = 2048  # for the light kernels, where the cost of a call matters
-_SHORT_CHUNK = 256  # for the Jacobian, which should stay in cache
+_LONG_CHUNK = 4096  # for the light kernels, where the cost of a call matters
+_CHUNK_ENTRIES = 2**18  # of the Jacobian, which should stay in cache
 
 
 class Trajectory(NamedTuple):
@@ -60,11 +60,13 @@ def jacobians(
     `whitener` gives a matrix for each row of a chunk, to multiply its Jacobian by.
     """
     first = _first_rows(starts, len(v))
-    identity = np.tile(np.eye(structure.n_outputs), (_SHORT_CHUNK, 1, 1))
+    row_entries = structure.n_outputs * structure.n_parameters
+    size = int(np.clip(2 ** int(np.log2(_CHUNK_ENTRIES / row_entries)), 256, 1024))
+    identity = np.tile(np.eye(structure.n_outputs), (size, 1, 1))
     s = np.zeros((structure.n_states, structure.n_states + sum(structure.block_sizes[:2])))
-    for rows in _chunks(len(v), _SHORT_CHUNK):
+    for rows in _chunks(len(v), size):
         signals = v[rows], first[rows], states[rows], whitener(rows) if whitener else identity
-        s, J = _run(recursions.sensitivity_chunk, structure, theta, s, _SHORT_CHUNK, *signals)
+        s, J = _run(recursions.sensitivity_chunk, structure, theta, s, size, *signals)
         yield JacobianChunk(rows, J[: rows.stop - rows.start], s)
 
 

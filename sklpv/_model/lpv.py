@@ -124,7 +124,7 @@ class LPVModel:
         """A, B, state_offset, C, D, output_offset, then each layer's weights and bias, flat."""
         blocks = [getattr(self, name) for name in MATRICES]
         return np.concatenate(
-            [block.ravel() for block in blocks + [a for l in self.layers for a in l]]
+            [block.ravel() for block in blocks + [a for pair in self.layers for a in pair]]
         )
 
     def scheduling(self, x: ArrayLike, u: ArrayLike) -> Array:

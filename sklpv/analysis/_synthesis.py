@@ -184,5 +184,5 @@ def _diagonal(values: ArrayLike, size: int, name: str) -> Array:
 def _no_gains(what: str) -> ValueError:
     return ValueError(
         f"Found no {what} with one Lyapunov matrix over this scheduling box. That does not show "
-        "that none exists. Pass a smaller box, or fit with stable=True or fewer scheduling variables."
+        "that none exists. Pass a smaller box, or fit with stable=True or a lower n_scheduling."
     )
