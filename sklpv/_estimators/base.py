@@ -365,8 +365,7 @@ class StateSpaceRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             with single_threaded_blas():
                 yield
         except BaseException:
-            vars(self).clear()
-            vars(self).update(before)
+            self.__dict__ = before
             raise
 
     @contextmanager

@@ -13,7 +13,7 @@ _KEY = "sklpv_prior"
 
 
 def fingerprint(values: Array) -> str:
-    return hashlib.sha256(np.ascontiguousarray(values)).hexdigest()
+    return hashlib.sha256(values.tobytes()).hexdigest()
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,10 +38,8 @@ def attach(X: Any, parcel: Parcel | None) -> Any:
         X = X.copy(deep=False)
         X.attrs = {**X.attrs, _KEY: parcel}
         return X
-    if isinstance(X, np.ndarray):
-        X = X.view(_CarryingArray)
-    else:  # polars has no place for metadata, so this does not survive pickling
-        X = copy.copy(X)
+    # polars has no place for metadata, so there the parcel does not survive pickling.
+    X = X.view(_CarryingArray) if isinstance(X, np.ndarray) else copy.copy(X)
     setattr(X, _KEY, parcel)
     return X
 

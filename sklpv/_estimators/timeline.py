@@ -86,10 +86,8 @@ def _timeline(column: Any) -> Timeline | None:
             f"The time of row {row} of X is missing. Drop that row or fill its time in."
         )
     if values.dtype.kind in "mM":
-        unit, count = np.datetime_data(values.dtype)
-        return Timeline(
-            values.astype(np.int64), np.timedelta64(count, unit) / np.timedelta64(1, "s")
-        )  # type: ignore[call-overload]
+        tick = np.diff(np.arange(2).astype(values.dtype))[0] / np.timedelta64(1, "s")
+        return Timeline(values.astype(np.int64), float(tick))
     if values.dtype.kind == "f":
         return Timeline(values, 1.0)
     return Timeline(values.astype(np.int64), None)

@@ -43,7 +43,7 @@ def moesp(
         return None
     future_u = np.hstack([_flat(u[:, horizon:]), np.ones((len(u), int(intercept)))])
     past = np.hstack([_flat(u[:, :horizon]), _flat(y[:, :horizon])])
-    R = np.linalg.qr(np.hstack([future_u, past, _flat(y[:, horizon:])]), mode="r")
+    R = _triangle(np.hstack([future_u, past, _flat(y[:, horizon:])]))
     a, b = future_u.shape[1], future_u.shape[1] + past.shape[1]
     observability = np.linalg.svd(R[a:b, b:].T, full_matrices=False)[0][:, :n_states]
     A = np.linalg.lstsq(observability[:-n_outputs], observability[n_outputs:])[0]
@@ -82,7 +82,7 @@ def autoregress(records: Records, n_inputs: int) -> Autoregression:
     # Lags in rising order, so that one QR factorisation holds every lower order's fit.
     lagged = np.concatenate([v[:, -2::-1, :n_inputs], y[:, -2::-1]], axis=2)
     X = np.hstack([np.ones((n, 1)), v[:, -1, :n_inputs], _flat(lagged), y[:, -1]])
-    R = np.linalg.qr(np.vstack([X, 1e-7 * np.sqrt(n) * np.eye(X.shape[1])]), mode="r")
+    R = _triangle(np.vstack([X, 1e-7 * np.sqrt(n) * np.eye(X.shape[1])]))
     sizes = 1 + n_inputs + width * np.arange(1, order + 1)
     bic = [n * np.log((R[k:, -n_outputs:] ** 2).sum(axis=0)).mean() + k * np.log(n) for k in sizes]
     size = sizes[np.argmin(bic)]
@@ -96,6 +96,11 @@ def autoregress(records: Records, n_inputs: int) -> Autoregression:
     companion = np.eye(len(feedback) * n_outputs, k=-n_outputs)
     companion[:n_outputs] = feedback.reshape(-1, n_outputs).T
     return Autoregression(dead_time, float(np.abs(np.linalg.eigvals(companion)).max()))
+
+
+def _triangle(X: Array) -> Array:
+    """R of the QR factorisation."""
+    return np.asarray(np.linalg.qr(X, mode="r"))
 
 
 def _flat(blocks: Array) -> Array:

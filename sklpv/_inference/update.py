@@ -58,7 +58,7 @@ def fold_in(model: Identified, record: Records, robust: bool) -> Identified:
         trial = point.plus(step, share)
         if barrier and barrier.value(trial.theta) == np.inf:
             return np.inf
-        return cost.evaluate(trial).cost + share**2 * shift[n:] @ shift[n:] / 2
+        return cost.evaluate(trial).cost + share**2 * float(shift[n:] @ shift[n:]) / 2
 
     share = min([*0.5 ** np.arange(8), 0.0], key=total)  # the linearisation may overshoot
     root = posterior.root @ matrix_root(covariance[n:, n:], 1e-15)

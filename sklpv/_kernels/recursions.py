@@ -62,7 +62,7 @@ def sensitivity_chunk(
 
     def advance(k: int, carry: Pair) -> Pair:
         s, J = carry
-        s = lax.cond(first[k], lambda: jnp.eye(*s.shape), lambda: s)
+        s = lax.cond(first[k], lambda: jnp.eye(n_x, s.shape[1]), lambda: s)
         J_k = small_matmul(dh_dx[k], s) + small_matmul(dh_drho[k], drho_dtheta[k])
         df_dtheta = own_row * phi_f[k][None] + small_matmul(d.df_drho[k], drho_dtheta[k])
         J = lax.dynamic_update_slice(J, J_k[None], (k, 0, 0))

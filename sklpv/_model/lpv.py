@@ -218,7 +218,7 @@ class LPVModel:
                 if np.abs(x).max() < 1e6 and np.abs(self.step(x, u)[0] - x).max() < 1e-9:
                     return x, self.step(x, u)[1]
         raise ValueError(
-            f"Found no equilibrium for u={u}. The model may integrate this input; "
+            f"Found no equilibrium for u={u!r}. The model may integrate this input; "
             "otherwise pass an x_guess, such as a state from `simulate`."
         )
 

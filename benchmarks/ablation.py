@@ -1,0 +1,103 @@
+"""What each ingredient of the default fit earns: ``python benchmarks/ablation.py FOLDER NAME ...``.
+
+Each is switched off in turn. Scores come from folds of the training records, so
+they may guide a change to the defaults; the test records may not.
+"""
+
+import argparse
+import copy
+from contextlib import ExitStack
+from dataclasses import replace
+from itertools import product
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import numpy as np
+from common import Data, fit, load, score, validation_split
+from joblib import Parallel, delayed
+
+from sklpv import LPVSSRegressor
+from sklpv._inference import identify, linear, priors, search
+
+# For each variant: the estimator's parameters, and the constants to patch.
+FITS: dict[str, tuple[dict[str, Any], list[tuple[Any, str, Any]]]] = {
+    "the defaults": ({}, []),
+    "the paper's fixed priors": (
+        {"lti_prior_variance": 0.25, "prior_variance": 10, "n_restarts": 4, "max_iter": 50},
+        [],
+    ),
+    "no bound on the scheduling": ({"scheduling_map": "unbounded"}, []),
+    "no price on slow poles": (
+        {},
+        [(linear, "POLE_WEIGHT", 0), (linear, "FINAL_POLE_WEIGHT", 0), (priors, "POLE_WEIGHT", 0)],
+    ),
+    "one recipe for all restarts": ({}, [(priors, "RECIPES", (priors.Recipe(),) * 6)]),
+    "no shares between groups of weights": ({}, [(priors, "MAX_SHIFT", 1)]),
+    "no price on complexity": ({}, [(search, "PARSIMONY", 0)]),
+    "no consensus": ({}, [(identify, "SCARCE", 0)]),
+}
+BANDS: dict[str, dict[str, Any]] = {
+    "no inflation for colour": {"inflation": 1.0},
+    "no rival optima": {"rivals": ()},
+    "no structural variance": {"structural_variance": 0},
+    "none of the three (Laplace)": {"inflation": 1.0, "rivals": (), "structural_variance": 0},
+}
+
+
+def run(variant: str, data: Data, n_restarts: int) -> dict[str, list[float]]:
+    parameters, patches = FITS[variant]
+    model = LPVSSRegressor(**{"random_state": 0, "n_restarts": n_restarts, **parameters})
+    with ExitStack() as stack:
+        for patch in patches:
+            stack.enter_context(mock.patch.object(*patch))
+        fit(model, data)
+    models = {variant: model}
+    if variant == "the defaults":
+        models |= {name: without(model, changes) for name, changes in BANDS.items()}
+    return {name: list(score(one, data).values()) for name, one in models.items()}
+
+
+def without(model: LPVSSRegressor, changes: dict[str, Any]) -> LPVSSRegressor:
+    model, found = copy.copy(model), model._fitted.identified
+    calibration = replace(found.calibration, **changes)
+    calibration = replace(
+        calibration,
+        structural_variance=calibration.structural_variance * np.ones(len(found.counts)),
+    )
+    model._fitted = replace(model._fitted, identified=replace(found, calibration=calibration))
+    return model
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("names", nargs="+")
+    parser.add_argument("--folds", type=int, nargs="+", default=[1, 2])
+    parser.add_argument("--restarts", type=int, default=12)
+    arguments = parser.parse_args()
+    splits = [
+        validation_split(load(arguments.folder / f"{name}.npz"), fold)
+        for name, fold in product(arguments.names, arguments.folds)
+    ]
+    tasks = (
+        delayed(run)(variant, split, arguments.restarts) for variant, split in product(FITS, splits)
+    )
+    scores: dict[str, list[list[float]]] = {}
+    for result in Parallel(-1)(tasks):
+        for name, row in result.items():
+            scores.setdefault(name, []).append(row)
+
+    print("variant,RMSE over the defaults',worst ratio,coverage,least,NLPD less the defaults'")
+    base = np.array(scores["the defaults"])
+    for name in [*FITS, *BANDS]:
+        rmse, coverage, nlpd = np.transpose(scores[name])
+        ratio = rmse / base[:, 0]
+        print(
+            f"{name},{np.exp(np.log(ratio).mean()):.2f},{ratio.max():.3g},"
+            f"{coverage.mean():.2f},{coverage.min():.2f},{np.mean(nlpd - base[:, 2]):+.2f}"
+        )
+
+
+if __name__ == "__main__":
+    main()

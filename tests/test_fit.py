@@ -1,0 +1,161 @@
+import control
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.signal import lfilter
+from sklearn.exceptions import ConvergenceWarning
+
+from sklpv import LPVSSRegressor
+from tests import plants
+from tests.plants import NOISE, bla, inputs, lpv, noisy, record, rms
+
+
+def test_the_linear_model_recovers_a_transfer_function():
+    system = bla().fit(*record(plants.linear, 2000)).to_control()
+    omega, true = np.linspace(0.01, 3, 50), control.tf([0.3, 0.15], [1, -1.2, 0.52], True)
+    assert_allclose(system(np.exp(1j * omega)), true(np.exp(1j * omega)), atol=0.01)
+
+
+@pytest.mark.parametrize("delay", [0, 5, 12])
+def test_the_automatic_order_includes_dead_time(delay):
+    u = inputs(1500, 0)
+    y = noisy(lfilter([0] * delay + [1], [1], plants.linear(u)), 0)
+    model = bla(n_states=None).fit(u, y)
+    assert delay + 1 <= model.n_states_ <= delay + 2
+    assert rms(model.predict(u) - y) < 1.03 * NOISE
+
+
+@pytest.mark.parametrize("solver", ["lm", "lbfgs"])
+def test_each_solver_learns_what_a_linear_model_cannot(solver):
+    model = lpv(solver=solver, n_restarts=1).fit(*record(plants.nonlinear, 1500))
+    u = inputs(500, 1)
+    assert rms(model.predict(u) - plants.nonlinear(u)) < NOISE
+    assert rms(model.prior_.predict(u) - plants.nonlinear(u)) > 3 * NOISE
+
+
+def test_both_solvers_find_the_same_map_estimate():
+    u, y = record(plants.linear)
+    options = {
+        "n_scheduling": 0,
+        "lti_prior_variance": 1e-4,
+        "noise_covariance": NOISE**2,
+        "tol": 1e-6,
+    }
+    prior = control.ss(control.tf([0.33, 0.1], [1, -1.15, 0.5], True))
+    fits = [lpv(solver=solver, prior=prior, **options).fit(u, y) for solver in ("lm", "lbfgs")]
+    assert_allclose(fits[0].predict(u), fits[1].predict(u), atol=1e-4)
+
+
+@pytest.mark.parametrize("solver", ["lm", "lbfgs"])
+def test_a_solver_that_is_cut_short_says_so(solver):
+    with pytest.warns(ConvergenceWarning, match="max_iter"):
+        model = lpv(solver=solver, max_iter=2, prior_variance=10, tol=0).fit(
+            *record(plants.nonlinear)
+        )
+    assert model.n_iter_ == 2
+
+
+def test_the_default_falls_back_to_the_linear_model_on_a_linear_plant():
+    model, u = LPVSSRegressor(2, random_state=0).fit(*record(plants.linear)), inputs(500, 1)
+    errors = [rms(one.predict(3 * u) - plants.linear(3 * u)) for one in (model, model.prior_)]
+    assert errors[0] < 1.5 * errors[1]
+
+
+def test_a_sensor_that_drops_the_sign_is_learned():
+    u, y = record(lambda u: np.abs(plants.linear(u + 0.3)), 800)
+    new = inputs(300, 1)
+    error = LPVSSRegressor(2, random_state=0).fit(u, y).predict(new) - np.abs(
+        plants.linear(new + 0.3)
+    )
+    assert rms(error) < 0.1 * y.std()
+
+
+def test_the_full_noise_covariance_is_estimated_or_taken_as_given(make):
+    u, true = inputs(3000, 0, 2), np.array([[4e-4, -3e-4], [-3e-4, 9e-4]])
+    y = plants.two_outputs(u) + np.random.default_rng(1).multivariate_normal([0, 0], true, len(u))
+    assert_allclose(make(n_states=4).fit(u, y).noise_covariance_, true, rtol=0.15)
+    if make is lpv:
+        assert_allclose(
+            lpv(n_states=4, n_scheduling=0, noise_covariance=true).fit(u, y).noise_covariance_, true
+        )
+
+
+def test_the_papers_form_has_no_offsets_and_no_feedthrough():
+    options = {"feedthrough": False, "fit_intercept": False, "scheduling_map": "unbounded"}
+    u, y = record(plants.nonlinear)
+    estimator = lpv(**options).fit(u, y)
+    model = estimator.model_
+    assert not np.dstack([model.D, model.output_offset]).any()
+    assert not model.state_offset.any()
+    assert_allclose(
+        plants.numpy_simulation(model, u, estimator.x0_)[:, 0], estimator.predict(u), atol=1e-10
+    )
+
+
+def test_the_result_does_not_depend_on_n_jobs():
+    u, y = record(plants.nonlinear)
+    serial, parallel = (lpv(n_restarts=4, n_jobs=n).fit(u, y) for n in (1, 2))
+    assert np.array_equal(serial.predict(u, return_std=True), parallel.predict(u, return_std=True))
+
+
+def test_warm_start_resumes_where_the_fit_stopped():
+    u, y = record(plants.nonlinear, 1500)
+    model = lpv(prior_variance=10, max_iter=1, warm_start=True).fit(u, y)
+    errors = [rms(model.predict(u) - y)] + [rms(model.fit(u, y).predict(u) - y) for _ in range(15)]
+    assert errors[-1] < errors[0] / 2
+    assert errors[-1] < 1.2 * NOISE
+    assert (
+        model.fit(*record(plants.nonlinear, seed=3)).score(*record(plants.nonlinear, seed=4)) > 0.99
+    )
+    with pytest.raises(ValueError, match="warm_start cannot change"):
+        model.set_params(n_states=3).fit(u, y)
+
+
+@pytest.mark.parametrize("scheduling_map", ["measured", "bounded"])
+def test_a_measured_signal_schedules_the_model_without_being_an_input(scheduling_map):
+    def experiment(seed):
+        u, speed = inputs(1000, seed)[:, 0], 50 + 20 * np.sin(np.arange(1000) / (40 + seed))
+        y = np.zeros(1000)
+        for k in range(999):
+            y[k + 1] = speed[k] / 80 * y[k] + 0.5 * u[k]
+        return np.column_stack([speed, u]), y
+
+    X, y = experiment(0)
+    model = lpv(n_states=1, scheduling_features=[0], scheduling_map=scheduling_map).fit(
+        X, noisy(y, 0)
+    )
+    X, y = experiment(9)
+    assert rms(model.predict(X) - y) < NOISE
+    assert model.model_.B.shape == (2, 1, 1)
+    assert_allclose(
+        plants.numpy_simulation(model.model_, X, model.x0_)[:, 0], model.predict(X), atol=1e-9
+    )
+    if scheduling_map == "measured":
+        assert model.model_.matrices([60])[0].item() == pytest.approx(0.75, abs=0.01)
+
+
+def test_gross_spikes_barely_move_a_robust_fit_or_its_bands(make):
+    u, y = record(plants.linear if make is bla else plants.nonlinear, 1500)
+    spiked, rng = y.copy(), np.random.default_rng(0)
+    spiked[rng.choice(len(y), 15, replace=False)] += rng.choice([-100, 30], 15)
+    new = inputs(300, 1)
+    mean, std = make().fit(u, y).predict(new, return_std=True)
+    robust_mean, robust_std = make(loss="robust").fit(u, spiked).predict(new, return_std=True)
+    assert rms(robust_mean - mean) < NOISE / 2
+    assert robust_std.mean() == pytest.approx(std.mean(), rel=0.1)
+    assert rms(make().fit(u, spiked).predict(new) - mean) > 3 * NOISE
+
+
+def test_a_stable_fit_stays_bounded_under_a_huge_input():
+    model = lpv(stable=True).fit(*record(plants.nonlinear, 1500))
+    u = inputs(2000, 1)
+    assert rms(model.predict(u) - plants.nonlinear(u)) < NOISE
+    assert np.abs(model.predict(1e6 * u)).max() < 1e8
+    assert all(np.abs(system.poles()).max() < 1 for system in model.model_.vertices([[-1, 1]]))
+
+
+def test_verbose_shows_progress_and_the_default_is_silent(capsys):
+    lpv().fit(*record(plants.nonlinear))
+    assert capsys.readouterr() == ("", "")
+    lpv(verbose=1).fit(*record(plants.nonlinear))
+    assert "restarts" in capsys.readouterr().err

@@ -1,0 +1,81 @@
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from sklpv._kernels import stream
+from sklpv._kernels.equations import step
+from sklpv._kernels.structure import Structure
+from sklpv._model.units import Scale, Units
+from tests.plants import numpy_simulation
+
+PAPER = Structure(6, 2, 2, 0, 1, (3, 3), "tanh", "unbounded", feedthrough=False, intercept=False)
+STRUCTURES = [
+    PAPER,
+    Structure(2, 1, 1),
+    Structure(3, 2, 2, 1, 2, (4,), "softplus"),
+    Structure(2, 1, 1, 2, 2, (), scheduling_map="measured"),
+]
+
+
+def problem(structure, n, starts):
+    rng = np.random.default_rng(0)
+    theta = 0.15 * rng.normal(size=structure.n_parameters)
+    v = 0.5 * rng.normal(size=(n, structure.n_inputs + structure.n_measured))
+    return theta, rng.normal(size=(len(starts), structure.n_states)), v, np.array(starts)
+
+
+def jacobian(structure, theta, x0, v, starts):
+    states = stream.simulate(structure, theta, x0, v, starts).states
+    return np.concatenate([c.J for c in stream.jacobians(structure, theta, states, v, starts)])
+
+
+def test_the_papers_structure_has_the_papers_number_of_parameters():
+    assert PAPER.n_parameters + PAPER.n_states == 168
+
+
+@pytest.mark.parametrize("structure", STRUCTURES)
+def test_sensitivities_agree_with_automatic_differentiation(structure):
+    theta, x0, v, starts = problem(structure, 300, [0])
+
+    def outputs(x, theta):
+        return jax.lax.scan(lambda x, v: step(structure, structure.unpack(theta), x, v), x, v)[1]
+
+    with jax.enable_x64(True), jax.numpy_rank_promotion("raise"):
+        expected = np.concatenate(jax.jacfwd(outputs, (0, 1))(x0[0], theta), axis=-1)
+    assert_allclose(jacobian(structure, theta, x0, v, starts), expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("structure", STRUCTURES)
+def test_sensitivities_and_adjoint_agree_with_finite_differences_across_records(structure):
+    theta, x0, v, starts = problem(structure, 2300, [0, 1, 256, 700, 2048, 2299])
+    rng = np.random.default_rng(1)
+    d_theta, d_x0 = rng.normal(size=theta.shape), rng.normal(size=x0.shape)
+    ahead, behind = (
+        stream.simulate(structure, theta + h * d_theta, x0 + h * d_x0, v, starts).outputs
+        for h in (1e-6, -1e-6)
+    )
+    expected = (ahead - behind) / 2e-6
+
+    J_x0, J_theta = np.split(
+        jacobian(structure, theta, x0, v, starts), [structure.n_states], axis=2
+    )
+    own = d_x0.repeat(np.diff(starts, append=len(v)), axis=0)
+    assert_allclose(J_theta @ d_theta + np.einsum("kij,kj->ki", J_x0, own), expected, atol=1e-6)
+
+    w, states = (
+        rng.normal(size=expected.shape),
+        stream.simulate(structure, theta, x0, v, starts).states,
+    )
+    g_theta, g_x0 = stream.pull_back(structure, theta, states, v, starts, w)
+    assert_allclose(g_theta @ d_theta + np.vdot(g_x0, d_x0), np.vdot(w, expected), rtol=1e-6)
+
+
+def test_simulation_agrees_with_a_numpy_loop_on_50000_samples():
+    theta, x0, v, starts = problem(PAPER, 50_000, [0])
+    same = Scale(np.zeros(2), np.ones(2))
+    model = Units(same, same, (), ("a", "b"), ("c", "d"), None, False).model(
+        PAPER, theta, np.zeros((1, 2))
+    )
+    outputs = stream.simulate(PAPER, theta, x0, v, starts).outputs
+    assert_allclose(outputs, numpy_simulation(model, v, x0[0]), atol=1e-12)

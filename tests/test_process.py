@@ -1,0 +1,167 @@
+"""What sklpv does to the process that it runs in."""
+
+import ast
+import inspect
+import logging
+import os
+import re
+import subprocess
+import sys
+import threading
+from importlib import import_module
+from pathlib import Path
+
+import jax
+import joblib
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster, get_task_stream
+from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
+from threadpoolctl import threadpool_info
+
+import sklpv
+from sklpv._inference.workers import Workers
+from tests import plants
+from tests.plants import lpv, record
+
+PUBLIC = ["sklpv"] + [
+    f"sklpv.{name}" for name in ("analysis", "datasets", "diagnostics", "metrics", "plotting")
+]
+
+
+def python(code, **environment):
+    variables = {k: v for k, v in os.environ.items() if k != "XLA_FLAGS"} | environment
+    return subprocess.run(
+        [sys.executable, "-c", code], env=variables, check=True, capture_output=True, text=True
+    ).stdout
+
+
+def test_importing_loads_no_heavy_optional_module():
+    heavy = {"matplotlib", "control", "jaxopt", "cvxpy"}
+    code = f"import sys, {', '.join(PUBLIC)}; print({heavy} & set(sys.modules))"
+    assert python(code) == "set()\n"
+
+
+def test_the_users_own_xla_option_is_respected():
+    flags = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=5"
+    assert (
+        python("import os, sklpv; print(os.environ['XLA_FLAGS'])", XLA_FLAGS=flags) == flags + "\n"
+    )
+
+
+def test_a_pickle_predicts_the_same_in_a_fresh_process_where_jax_started_first(
+    fitted_lpv, tmp_path
+):
+    joblib.dump(fitted_lpv, tmp_path / "model.pkl")
+    code = (
+        "import jax, joblib, numpy as np; jax.numpy.ones(1); "
+        f"print(joblib.load({str(tmp_path / 'model.pkl')!r}).predict_std(np.ones((9, 1))).tolist())"
+    )
+    assert ast.literal_eval(python(code)) == pytest.approx(
+        fitted_lpv.predict_std(np.ones((9, 1))), rel=1e-9
+    )
+
+
+@pytest.mark.parametrize("solver", ["lm", "lbfgs"])
+def test_jax_and_blas_are_left_as_they_were(solver):
+    threads = {pool["filepath"]: pool["num_threads"] for pool in threadpool_info()}
+    u, y = record(plants.nonlinear)
+    lpv(solver=solver, max_iter=5, n_jobs=2).fit(u, y).predict_std(u)
+    assert jax.numpy.ones(1).dtype == np.float32
+    assert (
+        threads.items()
+        <= {pool["filepath"]: pool["num_threads"] for pool in threadpool_info()}.items()
+    )
+
+
+def test_a_new_length_compiles_nothing_and_leaves_no_buffer(caplog):
+    def work(n):
+        u, y = record(plants.nonlinear, n)
+        lpv(n_states=3, hidden_layer_sizes=(2,), max_iter=4).fit(u, y).predict_std(u, y_init=y[:5])
+        return [entry for entry in caplog.messages if "Compiling" in entry]
+
+    with jax.log_compiles(), caplog.at_level(logging.WARNING):
+        first = work(300)
+        assert first
+        assert [work(n) for n in (77, 513, 2500)] == [first] * 3
+    assert len(jax.live_arrays()) < 3
+
+
+def test_restarts_use_threads_except_inside_another_parallel_task():
+    def threads_used(_=None):
+        return set(Workers(2).map(lambda _: threading.get_ident(), range(8), "")) - {
+            threading.get_ident()
+        }
+
+    assert threads_used()
+    assert (
+        joblib.Parallel(2, prefer="threads")(joblib.delayed(threads_used)() for _ in range(2))
+        == [set()] * 2
+    )
+
+
+def test_restarts_and_a_grid_search_run_on_dask():
+    u, y = record(plants.nonlinear)
+    search = GridSearchCV(
+        lpv(), {"n_scheduling": [0, 1]}, cv=TimeSeriesSplit(2), n_jobs=2, error_score="raise"
+    )
+    cluster = LocalCluster(
+        host="127.0.0.1", n_workers=1, threads_per_worker=2, dashboard_address=None
+    )
+    with cluster, Client(cluster), joblib.parallel_config(backend="dask"):
+        with get_task_stream() as restarts:
+            remote = lpv(n_jobs=2).fit(u, y)
+        with get_task_stream() as candidates:
+            search.set_params(refit=False).fit(u, y)
+    assert len(restarts.data) >= 2
+    assert len(candidates.data) >= 2
+    assert np.array_equal(remote.predict(u), lpv().fit(u, y).predict(u))
+    assert np.isfinite(search.cv_results_["mean_test_score"]).all()
+
+
+@pytest.mark.parametrize(
+    ("module", "call"),
+    [
+        ("cvxpy", "analysis.l2_gain(m)"),
+        ("matplotlib.pyplot", "plotting.SchedulingDisplay.from_estimator(m, [[0]])"),
+    ],
+)
+def test_a_missing_extra_names_the_install_command(fitted_lpv, monkeypatch, module, call):
+    modules = {name: import_module(f"sklpv.{name}") for name in ("analysis", "plotting")}
+    monkeypatch.setitem(sys.modules, module, None)
+    with pytest.raises(ImportError, match=r'pip install "\.\[(analysis|plot)\]"'):
+        eval(call, {"m": fitted_lpv, **modules})
+
+
+def test_imports_run_one_way():
+    layers = ["_kernels", "_inference", "_model", "_estimators"]
+    for rank, layer in enumerate(layers):
+        for path in (Path(sklpv.__file__).parent / layer).glob("*.py"):
+            text = path.read_text(encoding="utf-8")
+            used = set(re.findall(r"from sklpv\.(\w+)", text)) - {"_typing", "exceptions"}
+            assert used <= set(layers[: rank + 1]), path
+            assert (
+                rank == 0
+                or path.name == "adam_lbfgs.py"
+                or not re.search("(import|from) jax", text)
+            ), path
+            assert rank > 1 or "from sklearn" not in text, path
+
+
+@pytest.mark.parametrize("module", PUBLIC)
+def test_every_public_argument_is_documented(module):
+    public = [getattr(import_module(module), name) for name in import_module(module).__all__]
+    methods = [
+        m
+        for cls in public
+        for name, m in inspect.getmembers(cls, inspect.isroutine)
+        if name[0] != "_"
+    ]
+    estimators = [sklpv.BLAEstimator, sklpv.LPVSSRegressor]
+    for function in filter(inspect.isfunction, public), methods, estimators:
+        for one in function:
+            if one.__module__.startswith("sklpv"):
+                documented = set(
+                    re.findall(r"\w+", " ".join(re.findall(r"^\s*([\w, ]+) :", one.__doc__, re.M)))
+                )
+                assert set(inspect.signature(one).parameters) - {"self"} <= documented, one
