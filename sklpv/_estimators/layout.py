@@ -80,7 +80,8 @@ class Layout:
             values = dict(zip(labels, values, strict=True))
         if unknown := [label for label in values if label not in labels]:
             raise ValueError(
-                f"{name} has entries for {unknown}, which are not among the labels in `records`: {labels}."
+                f"{name} has entries for {unknown}, which are not among the labels "
+                f"in `records`: {labels}."
             )
         return {label: value for label, value in values.items() if value is not None}
 

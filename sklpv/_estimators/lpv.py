@@ -326,7 +326,8 @@ class LPVSSRegressor(StateSpaceRegressor):
     def _settings(self, structure: Structure, units: Units) -> Settings:
         if self.stable and (self.solver == "lbfgs" or self.scheduling_map == "unbounded"):
             raise ValueError(
-                'stable=True needs solver="lm" or "auto", and a scheduling_map that is not "unbounded".'
+                'stable=True needs solver="lm" or "auto", '
+                'and a scheduling_map that is not "unbounded".'
             )
         solver = self.solver
         if solver == "auto":

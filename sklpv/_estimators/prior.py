@@ -86,8 +86,8 @@ def as_affine(prior: Any, units: Units) -> Affine:
         )
     if model.D.shape != (len(units.output_names), len(names)):
         raise ValueError(
-            f"The prior has {model.D.shape[1]} inputs and {len(model.D)} outputs, but the data have "
-            f"{len(names)} and {len(units.output_names)}. Give a prior for these signals, or None."
+            f"The prior has {model.D.shape[1]} inputs and {len(model.D)} outputs, but the "
+            f"data have {len(names)} and {len(units.output_names)}. Give one that matches."
         )
     if len(model.A) == 0 or not all(np.isfinite(matrix).all() for matrix in model):
         raise ValueError("The prior needs at least one state, and finite matrices.")

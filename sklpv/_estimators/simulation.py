@@ -158,9 +158,7 @@ class Simulator:
             return x0._start
         x, n_states = np.array(x0, float), self.predictor.structure.n_states
         if x.shape != (n_states,) or not np.isfinite(x).all():
-            raise ValueError(
-                f"x0 must hold {n_states} finite numbers for each record, one for each state; got {x0!r}."
-            )
+            raise ValueError(f"x0 must hold {n_states} finite numbers for each record; got {x0!r}.")
         return self.predictor.given_start(x)
 
     def _checked(self, predictions: list[Prediction]) -> list[Prediction]:
@@ -169,8 +167,9 @@ class Simulator:
             size /= max(np.abs(self.v[piece.rows]).max(), 1.0)
             if size.max() > _RUNAWAY:
                 calm = np.flatnonzero(size[: np.argmax(size > _RUNAWAY)] < 10)
+                began = piece.rows[calm[-1] + 1 if len(calm) else 0]
                 warnings.warn(
-                    f"The simulation diverges from sample {piece.rows[calm[-1] + 1 if len(calm) else 0]} "
+                    f"The simulation diverges from sample {began} "
                     "on, and its later values mean nothing. The input has left the range that the "
                     "model was trained on: train on inputs like it, or fit with stable=True.",
                     DivergenceWarning,

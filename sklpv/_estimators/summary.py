@@ -13,7 +13,7 @@ def summarise(title: str, fitted: Fitted, log_evidence: float, calibrated: bool)
         "data": f"{found.n_measurements} measurements in {len(fitted.record_keys)} record(s)"
         + (f", every {units.dt:g} s" if units.dt else ""),
         "model": f"{structure.n_states} states, {structure.n_scheduling} scheduling variable(s)",
-        "parameters": f"{structure.n_parameters}, of which the data determine {found.n_determined:.0f}",
+        "parameters": f"{structure.n_parameters}, of which {found.n_determined:.0f} are in use",
         "solver": ("converged" if found.fit.converged else "not converged")
         + f" after {found.fit.n_iter} iterations",
         "residuals": f"{found.correlation_time:.1f} samples carry one independent residual",

@@ -45,8 +45,8 @@ def save(estimator: BLAEstimator | LPVSSRegressor, path: archive.Location) -> No
     """
     if type(estimator) not in _CLASSES.values():
         raise TypeError(
-            f"sklpv.save takes a BLAEstimator or an LPVSSRegressor; got {type(estimator).__name__}. "
-            "Save a whole Pipeline with joblib.dump."
+            f"sklpv.save takes a BLAEstimator or an LPVSSRegressor; got "
+            f"{type(estimator).__name__}. Save a whole Pipeline with joblib.dump."
         )
     check_is_fitted(estimator)
     arrays: dict[str, Array] = {}
@@ -90,7 +90,7 @@ def load(path: archive.Location) -> BLAEstimator | LPVSSRegressor:
         except _DAMAGE as error:
             raise ValueError(
                 f"{os.fspath(path)} is not an sklpv model file, or is truncated or damaged "
-                f"({type(error).__name__}: {error}). Restore it from a copy, or save the model again."
+                f"({type(error).__name__}: {error}). Restore it, or save the model again."
             ) from error
     raise ValueError(
         f"{os.fspath(path)} has format version {document['version']}, from a newer sklpv; this "

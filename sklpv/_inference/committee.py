@@ -19,7 +19,7 @@ from sklpv._inference.workers import Workers
 from sklpv._typing import Array
 
 SIZE = 8
-TEMPERATURE = 0.4  # a member's weight falls by e when its log held-out error rises by this
+TEMPERATURE = 0.4  # a member's weight falls by e when its score rises by this
 MIN_WEIGHT = 0.01
 MIN_SHARE = 0.5  # of the members' spread that enters the bands
 _WORST = 10.0  # a member that errs this many times more than the final model is no rival
@@ -53,7 +53,7 @@ class Committee:
 
     def most_typical(self, probe: Probe) -> int:
         """The member with a low held-out error that also agrees with the others on the probe."""
-        held_out = np.exp([2 * c.score for c in self.candidates])
+        held_out = np.exp([2 * c.held_out.log_rms for c in self.candidates])
         return int(np.argmin(held_out + _AGREEMENT * self._responses(probe)[1].mean(axis=(1, 2))))
 
     def consensus(self, records: Records, probe: Probe, settings: Settings) -> Fit:

@@ -49,17 +49,19 @@ class Trial:
 
 @dataclass(frozen=True)
 class Probe:
-    """Inputs like the training inputs, but new: their blocks shuffled, and half reversed."""
+    """Inputs like the training inputs, but in a new order, and in parts larger or faster."""
 
     v: Array
     limit: float
 
     @classmethod
     def of(cls, records: Records, linear: Fit, seed: int) -> "Probe":
-        rng, blocks = np.random.default_rng(seed), np.array_split(records.v[:SEARCH_ROWS], 16)
-        copies = min(-(-_PROBE_ROWS // len(records)), 4)
-        order = np.concatenate([rng.permutation(16) for _ in range(copies)])
-        v = np.concatenate([blocks[k][:: rng.choice([-1, 1])] for k in order])
+        rng, seen = np.random.default_rng(seed), records.v[:SEARCH_ROWS]
+        length = max(len(seen), min(4 * len(seen), _PROBE_ROWS))
+        v = np.column_stack([_rearrange(signal, length, rng) for signal in seen.T])
+        # Measured scheduling has a range that the plant never leaves, so it is not enlarged.
+        measured = slice(linear.structure.n_inputs, None)
+        v[:, measured] = v[:, measured].clip(-1, 1)
         usual = max(np.nanquantile(np.abs(records.y), 0.98), cls(v, np.inf).peak(linear), 1.0)
         return cls(v, BLOW_UP * usual)
 
@@ -73,3 +75,14 @@ class Probe:
 
     def passes(self, fit: Fit) -> bool:
         return self.peak(fit) < self.limit
+
+
+def _rearrange(signal: Array, length: int, rng: np.random.Generator) -> Array:
+    blocks = np.array_split(signal, min(16, len(signal)))
+    parts: list[Array] = []
+    while sum(map(len, parts)) < length:
+        parts += [
+            blocks[k][:: rng.choice([-2, -1, 1, 1])] * rng.uniform(0.8, 1.4)
+            for k in rng.permutation(len(blocks))
+        ]
+    return np.concatenate(parts)[:length]

@@ -68,7 +68,7 @@ def conclude(fit: Fit, records: Records, settings: Settings) -> Identified:
         equations = cost.normal_equations(at)
     if left is None or not equations.is_finite():
         raise ValueError(
-            "The model diverges on the training inputs. Fit it with stable=True, and without warm_start."
+            "The model diverges on the training inputs. Use stable=True, and no warm_start."
         )
     factors = equations.factor()
     posterior = Laplace.at(fit.point, factors)

@@ -17,7 +17,7 @@ from sklpv._inference.workers import Workers
 from sklpv._kernels.structure import Structure
 from sklpv._typing import Array
 
-SCARCE = 30  # measurements for each parameter, below which single optima overfit
+SCARCE = 50  # measurements for each parameter, below which single optima overfit
 
 
 def identify(
@@ -97,7 +97,7 @@ def _lengthen(
 ) -> Fit:
     """Grow the horizon step by step, if a model fitted to pieces drifts over whole records."""
     whole = residuals(fit, records, settings.robust)
-    if whole and whole.log_rms < winner.score + np.log(2):
+    if whole and whole.log_rms < winner.held_out.log_rms + np.log(2):
         return fit
     horizon = int(trial.training.lengths.max())
     pieces, (theta, guesses) = records.cut(horizon), winner.fit.point

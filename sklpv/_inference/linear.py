@@ -75,7 +75,9 @@ def resize(model: Affine, n_states: int) -> Affine:
     A, B, b, C, D, d = model
     extra = n_states - len(A)
     if extra > 0:
-        poles = np.linspace(0.9, 0.3, extra)
+        # Somewhat faster than the slowest mode, so that they remember what it forgets.
+        slowest = np.clip(np.abs(1 - np.linalg.eigvals(A)).min(), 1e-3, 0.3)
+        poles = 1 - slowest * np.geomspace(1.3, 3, extra)
         drive = np.random.default_rng(0).normal(size=(extra, B.shape[1])) * (1 - poles[:, None])
         C = np.pad(C, ((0, 0), (0, extra)))
         return Affine(

@@ -129,8 +129,9 @@ class Predictor:
             epistemic = disagreement @ disagreement.mT + np.diag(
                 self.calibration.structural_variance
             )
-            for rows, factor, s in self._factors(v, start.belief, prediction):
+            for rows, factor, sensitivity in self._factors(v, start.belief, prediction):
                 epistemic[rows] += factor @ factor.mT
+                s = sensitivity  # of the state after this chunk
             n = self.structure.n_states
             gain = s[:, :n] @ start.belief.gain
             gain[:, : s.shape[1] - n] += s[:, n:]
@@ -184,7 +185,7 @@ class Predictor:
             yield rows, factor, s
 
     def _disagreement(self, v: Array, start: Start, mean: Array) -> tuple[Array, Array]:
-        """Return a root of the rivals' mean squared distance from the model, and their last states."""
+        """Return the rivals' weighted distances from the model, and their last states."""
         runs = [
             self._simulate(o.theta, x, v) for o, x in zip(self.others, start.others, strict=True)
         ]

@@ -22,9 +22,10 @@ from sklpv._inference.workers import Workers
 from sklpv._kernels.structure import Structure
 
 HEATS = ((5, 0.5), (8, 0.25), (13, 0.0))  # run this many stages, then keep this share, or two
-PATIENCE = 3  # stages without a better held-out error
+PATIENCE = 3  # stages without a better score
 MIN_STAGE = 6  # held-out error often rises before a restart finds its nonlinearity
 PARSIMONY = 2.0  # the log error that one effective parameter for each measurement must gain
+TRAINING_SHARE = 0.3
 _LEAST_GAIN = 0.02
 _WORK = 2e8  # rows times parameters squared: about 10 ms an iteration
 
@@ -39,7 +40,12 @@ class Candidate:
 
     @property
     def score(self) -> float:
-        return self.held_out.log_rms
+        """Mostly the held-out error. That is noisy, so the training error steadies it."""
+        return (1 - TRAINING_SHARE) * self.held_out.log_rms + TRAINING_SHARE * self.training.log_rms
+
+    @property
+    def priced(self) -> float:
+        return self.held_out.log_rms + PARSIMONY * self.complexity
 
 
 @dataclass(frozen=True)
@@ -95,8 +101,7 @@ def search(
     if baseline is None:
         return candidates
     # The best of many tries beats the baseline by chance, so it must do so clearly.
-    bar = baseline.score + PARSIMONY * baseline.complexity - _LEAST_GAIN
-    return [c for c in candidates if c.score + PARSIMONY * c.complexity < bar] + [baseline]
+    return [c for c in candidates if c.priced < baseline.priced - _LEAST_GAIN] + [baseline]
 
 
 def _seconds_a_restart(structure: Structure, records: Records) -> float:
@@ -136,7 +141,7 @@ def _advance(trial: Trial, probe: Probe, settings: Settings, path: _Path) -> _Pa
         path.stage + 1,
         best,
         finished=best is not None and path.stage >= max(best.stage + PATIENCE, MIN_STAGE),
-        promise=latest.score + latest.training.log_rms if latest else np.inf,
+        promise=latest.held_out.log_rms + latest.training.log_rms if latest else np.inf,
     )
 
 
