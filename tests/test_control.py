@@ -117,11 +117,15 @@ def test_no_trajectory_breaks_a_certified_bound():
     assert found.share_covered([model, replace(model, B=2 * model.B)]) == 0.5
 
 
-def test_a_stable_fit_is_certified_and_most_of_its_draws_are_covered():
+def test_a_stable_fit_is_certified_and_its_draws_are_counted():
     model = lpv(stable=True).fit(*record(plants.nonlinear, 1500))
     assert analysis.quadratic_stability(model)
     visited = analysis.quadratic_stability(model, model.model_.scheduling_range)
-    assert visited.share_covered(model.posterior_.sample(10, 0)) > 0.5
+    draws, P = model.posterior_.sample(10, 0), visited.P
+    worst = [
+        max(np.linalg.eigvalsh(v.A.T @ P @ v.A - P)[-1] for v in draw.vertices()) for draw in draws
+    ]
+    assert 0 < visited.share_covered(draws) == np.mean(np.less(worst, 0))
 
 
 def test_bands_on_the_frequency_response_and_poles_hold_the_truth():

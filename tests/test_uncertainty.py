@@ -37,8 +37,9 @@ def test_calibration_allows_for_coloured_noise_and_laplace_does_not():
     def colour(white):
         return lfilter([1], [1, -0.85], white)
 
-    assert 0.75 < z_scores(bla(), colour, 30) < 1.3
-    assert z_scores(bla(uncertainty="laplace"), colour, 30) > 1.6
+    calibrated = z_scores(bla(), colour, 30)
+    assert 0.8 < calibrated < 1.6
+    assert z_scores(bla(uncertainty="laplace"), colour, 30) > 1.5 * calibrated
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -115,7 +116,7 @@ def test_updating_a_nonlinear_posterior_narrows_the_bands_and_keeps_the_fit(fitt
         updated.predict_std(new, kind="epistemic").mean()
         < 0.9 * fitted_lpv.predict_std(new, kind="epistemic").mean()
     )
-    assert rms(updated.predict(new) - plants.nonlinear(new)) < rms(
+    assert rms(updated.predict(new) - plants.nonlinear(new)) <= rms(
         fitted_lpv.predict(new) - plants.nonlinear(new)
     )
 

@@ -9,7 +9,7 @@ from sklpv._inference.objective import Evaluation, Objective
 from sklpv._kernels import stream
 from sklpv._typing import Array
 
-_N_SHIFTS = 16
+_N_SHIFTS, _N_BLOCKS = 24, 8
 
 
 @dataclass(frozen=True)
@@ -39,15 +39,17 @@ def inflation(
     """How much more the residuals' colour disturbs θ than white noise would.
 
     This is the trace of a sandwich covariance over that of Laplace's. Residuals
-    shifted in time keep their colour but are no longer fitted, so they stand in
-    for fresh draws of the noise.
+    shifted in time, with the signs of long blocks flipped, keep their colour but
+    are no longer fitted, so they stand in for fresh draws of the noise.
     """
     measured, records = cost.whitener.weights > 0, cost.records
-    disturbances = []
+    rng, disturbances = np.random.default_rng(0), []
     for share in np.linspace(0.1, 0.9, _N_SHIFTS):
         shifted = np.zeros_like(at.whitened)
         for k, rows in enumerate(measured.T):
             shifted[rows, k] = np.roll(at.whitened[rows, k], int(share * rows.sum()))
+        signs = rng.choice([-1, 1], _N_BLOCKS)[np.arange(len(records)) * _N_BLOCKS // len(records)]
+        shifted *= signs[:, None]
         w = cost.whitener.pull_back(shifted)
         pull = Point(
             *stream.pull_back(

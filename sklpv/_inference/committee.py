@@ -86,7 +86,7 @@ class Committee:
         chosen = np.column_stack([states(found.fit), np.ones(len(head))])
         # The spread is to account for the held-out error, and a constant for what it cannot.
         excess, spread = self._held_out_variances()
-        share = np.clip(excess.sum() / max(spread.sum(), np.finfo(float).tiny), MIN_SHARE, 1.0)
+        share = max(excess.sum() / spread.sum(), MIN_SHARE) if spread.sum() > excess.sum() else 1.0
         # Both shrink as the final fit sees more data than the search did.
         seen = min(SEARCH_ROWS / len(records), 1.0)
         rivals, worst = [], np.log(_WORST * found.residual_std).mean()

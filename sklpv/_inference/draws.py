@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from sklpv._inference import levenberg_marquardt
-from sklpv._inference.basis import basis_directions
 from sklpv._inference.identified import Identified
 from sklpv._inference.noise import Whitener
 from sklpv._inference.normal_equations import Point
@@ -18,15 +18,16 @@ from sklpv._typing import Array
 def draw_parameters(model: Identified, xi: Array) -> Iterator[Array]:
     """Yield a θ for each row of standard normals, whose response is the linearised one."""
     structure, theta, regime = model.structure, model.posterior.theta, model.regime
-    # A change of state basis alters no response, so it is no uncertainty.
-    std = np.sqrt(model.prior_variance)
-    Q = np.linalg.qr(basis_directions(structure, theta) / std[:, None])[0]
-    steps = xi @ model.posterior.root.T / std
-    steps = (steps - steps @ Q @ Q.T) * std
-
+    steps = xi @ model.root_in_fixed_basis().T
     run = stream.simulate(structure, theta, regime.x0, regime.v, regime.starts)
     chunks = stream.jacobians(structure, theta, run.states, regime.v, regime.starts)
-    responses = np.concatenate([chunk.J[..., structure.n_states :] @ steps.T for chunk in chunks])
+    loading = block_diag(np.eye(structure.n_states), steps.T)
+    linear = np.concatenate([chunk.J @ loading for chunk in chunks])
+    J_x0, responses = np.split(linear, [structure.n_states], axis=2)
+    for rows in Records(regime.v, run.outputs, regime.starts).slices:
+        # What an initial state can absorb is no part of the model's response.
+        J, flat = J_x0[rows].reshape(-1, structure.n_states), responses[rows].reshape(-1, len(xi))
+        responses[rows] -= J_x0[rows] @ np.linalg.lstsq(J, flat)[0]
     share = min(run.outputs.size / model.n_measurements, 1.0)
     whitener = Whitener.of(share * model.noise_covariance, run.outputs)
     for step, response in zip(steps, np.moveaxis(responses, -1, 0), strict=True):

@@ -15,6 +15,7 @@ from sklpv._typing import Array
 
 _ROUND = {"lm": 5, "lbfgs": 250}  # iterations between two estimates of the noise
 _GUESS_WEIGHT = 0.3  # of a guess that nothing doubts, beside a measurement
+_MAX_VARIANCE = 10.0  # of an automatic prior; all signals and states are of size 1
 _DIVERGED = 1e12  # a scaled error beyond this is no start for a solver
 _MAX_PENALISED_SCHEDULING = 6  # the corners double with each variable
 
@@ -108,7 +109,8 @@ def residuals(fit: Fit, records: Records, robust: bool) -> Residuals | None:
 
 def objective(fit: Fit, records: Records, left: Residuals, settings: Settings) -> Objective:
     covariance = left.weighting if settings.noise_covariance is None else settings.noise_covariance
-    variance = fit.prior_variance * np.where(fit.per_noise, noise.noise_level(covariance), 1.0)
+    automatic = np.minimum(fit.prior_variance * noise.noise_level(covariance), _MAX_VARIANCE)
+    variance = np.where(fit.per_noise, automatic, fit.prior_variance)
     # Coloured residuals overstate the evidence, so the price of a pole rises with them.
     weight = fit.pole_weight * left.correlation_time
     stability: Barrier | PolePenalty | None = None

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from sklpv._inference.basis import basis_directions
 from sklpv._inference.calibration import Calibration, inflation
 from sklpv._inference.fitting import Fit, Settings, objective, residuals
 from sklpv._inference.posterior import Laplace, log_evidence
@@ -47,6 +48,16 @@ class Identified:
     @property
     def n_measurements(self) -> int:
         return int(self.counts.sum())
+
+    def root_in_fixed_basis(self) -> Array:
+        """The posterior's root, less the changes of state basis, which alter no response.
+
+        They are as wide as the prior, and harmless only to first order.
+        """
+        std = np.sqrt(self.prior_variance)[:, None]
+        Q = np.linalg.qr(basis_directions(self.structure, self.posterior.theta) / std)[0]
+        root = self.posterior.root / std
+        return (root - Q @ (Q.T @ root)) * std
 
     def regime_states(self) -> Array:
         regime = self.regime

@@ -23,7 +23,8 @@ _REGIME_ROWS = 1000
 
 def fold_in(model: Identified, record: Records, robust: bool) -> Identified:
     """Update the Gaussian by the record's linearisation, with its initial state unknown."""
-    structure, posterior, n = model.structure, model.posterior, model.structure.n_states
+    structure, n = model.structure, model.structure.n_states
+    posterior = replace(model.posterior, root=model.root_in_fixed_basis())
     clean = noise.drop_spikes(record.y) if robust else record.y
     x0 = Predictor(model, calibrated=False).observed_start(record.v, clean, False).belief.mean
     point = Point(posterior.theta, x0[None])
@@ -54,14 +55,17 @@ def fold_in(model: Identified, record: Records, robust: bool) -> Identified:
     step = Point(posterior.root @ shift[n:], np.sqrt(X0_VARIANCE) * shift[None, :n])
     barrier = None if model.fit.norm is None else Barrier(structure, model.fit.norm)
 
-    def total(share: float) -> float:
-        trial = point.plus(step, share)
-        if barrier and barrier.value(trial.theta) == np.inf:
-            return np.inf
-        return cost.evaluate(trial).cost + share**2 * float(shift[n:] @ shift[n:]) / 2
-
-    share = min([*0.5 ** np.arange(8), 0.0], key=total)  # the linearisation may overshoot
     root = posterior.root @ matrix_root(covariance[n:, n:], 1e-15)
+
+    def expected_cost(share: float) -> float:
+        """Far from where it was taken, the covariance no longer fits the model, and costs too."""
+        trial = cost.evaluate(point.plus(step, share))
+        if trial.cost > at.cost or (barrier and barrier.value(trial.point.theta) == np.inf):
+            return np.inf
+        spread = np.sum(cost.data_equations(trial).theta_theta @ root * root)
+        return trial.cost + float(spread + share**2 * shift[n:] @ shift[n:]) / 2
+
+    share = min([0.0, *0.5 ** np.arange(6)], key=expected_cost)
     calibration = model.calibration
     if calibration.rivals and not calibration.anchor:
         calibration = replace(
