@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.linalg import solve_discrete_are
+from scipy.linalg import orth, solve_discrete_are
 
 from sklpv._model.lpv import LPVModel, signal_names
 from sklpv._typing import Array
@@ -109,13 +109,11 @@ def _gains(
     z = np.linalg.cholesky(cost).T @ inverse
 
     X, bound = cp.Variable((n, n), symmetric=True), cp.Variable((n, n), symmetric=True)
-    Y = [cp.Variable((m, n)) for _ in corners]
+    # K X, affine in rho, in an orthonormal basis of the affine functions on the corners.
+    planes = orth(corners)
+    terms = [cp.Variable((m, n)) for _ in planes.T]
+    Y = [sum(w * term for w, term in zip(row, terms, strict=True)) for row in planes]
     constraints = [cp.bmat([[bound, np.eye(n)], [np.eye(n), X]]) >> 0]
-    # The gains at the corners must lie on a plane, so that they are affine in rho.
-    fit = np.linalg.pinv(corners)
-    stacked = cp.vstack([cp.vec(gain, order="C") for gain in Y])
-    if len(corners) > corners.shape[1]:
-        constraints.append(stacked == corners @ fit @ stacked)
     # B(rho) K(rho) is quadratic in rho, so the closed loop is a mean over pairs of corners.
     for i in range(len(corners)):
         for j in range(i + 1):
@@ -129,7 +127,7 @@ def _gains(
         raise _no_gains(what)
 
     P = _lmi.symmetric(T.T @ np.linalg.inv(X.value) @ T)
-    K = (fit @ stacked.value).reshape(-1, m, n) @ np.linalg.inv(X.value) @ T
+    K = np.tensordot(np.linalg.pinv(corners), [gain.value for gain in Y], 1) @ np.linalg.inv(X.value) @ T
     vertex_A, vertex_B, vertex_K = (np.tensordot(corners, M, 1) for M in (A, B, K))
     pairs = vertex_A[:, None] - vertex_B[:, None] @ vertex_K
     if not _lmi.contraction((pairs + pairs.swapaxes(0, 1)) / 2, P) < 1:
