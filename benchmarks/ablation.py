@@ -30,7 +30,7 @@ FITS: dict[str, tuple[dict[str, Any], list[tuple[Any, str, Any]]]] = {
     "no bound on the scheduling": ({"scheduling_map": "unbounded"}, []),
     "no price on slow poles": (
         {},
-        [(linear, "POLE_WEIGHT", 0), (linear, "FINAL_POLE_WEIGHT", 0), (priors, "POLE_WEIGHT", 0)],
+        [(linear, "POLE_WEIGHT", 0), (linear, "FINAL_POLE_WEIGHT", 0)],
     ),
     "one recipe for all restarts": ({}, [(priors, "RECIPES", (priors.Recipe(),) * 6)]),
     "no shares between groups of weights": ({}, [(priors, "MAX_SHIFT", 1)]),

@@ -16,6 +16,7 @@ from sklpv._typing import Array
 _ROUND = {"lm": 5, "lbfgs": 250}  # iterations between two estimates of the noise
 _GUESS_WEIGHT = 0.3  # of a guess that nothing doubts, beside a measurement
 _MAX_VARIANCE = 10.0  # of an automatic prior; all signals and states are of size 1
+_CORNER_WEIGHT = 0.3
 _DIVERGED = 1e12  # a scaled error beyond this is no start for a solver
 _MAX_PENALISED_SCHEDULING = 6  # the corners double with each variable
 
@@ -111,19 +112,27 @@ def objective(fit: Fit, records: Records, left: Residuals, settings: Settings) -
     covariance = left.weighting if settings.noise_covariance is None else settings.noise_covariance
     automatic = np.minimum(fit.prior_variance * noise.noise_level(covariance), _MAX_VARIANCE)
     variance = np.where(fit.per_noise, automatic, fit.prior_variance)
-    # Coloured residuals overstate the evidence, so the price of a pole rises with them.
-    weight = fit.pole_weight * left.correlation_time
-    stability: Barrier | PolePenalty | None = None
-    if fit.norm is not None:
-        stability = Barrier(fit.structure, fit.norm, max(weight, 0.1))
-    elif weight and fit.structure.n_scheduling <= _MAX_PENALISED_SCHEDULING:
-        stability = PolePenalty.of(fit.structure, len(records), weight)
+    stability = _stability_terms(fit, len(records), left.correlation_time)
     weights = left.weights
     if records.doubt is not None:
         trust = np.sqrt(_GUESS_WEIGHT / (1 + records.doubt / np.diag(covariance)))
         weights = np.where(records.doubt > 0, trust, 1.0 if weights is None else weights)
     whitener = noise.Whitener.of(covariance, records.y, weights)
     return Objective(fit.structure, records, whitener, Prior(fit.prior_mean, variance), stability)
+
+
+def _stability_terms(fit: Fit, n_samples: int, time: float) -> tuple[Barrier | PolePenalty, ...]:
+    # Coloured residuals overstate the evidence, so these prices rise with their correlation time.
+    structure, corner_weight = fit.structure, _CORNER_WEIGHT * time
+    if fit.norm is not None:
+        return (Barrier(structure, fit.norm, corner_weight),)
+    if not fit.pole_weight:
+        return ()
+    central = PolePenalty.central(structure, n_samples, fit.pole_weight * time)
+    has_box = structure.scheduling_map != "unbounded"
+    if has_box and 0 < structure.n_scheduling <= _MAX_PENALISED_SCHEDULING:
+        return central, PolePenalty.at_corners(structure, n_samples, corner_weight)
+    return (central,)
 
 
 def converge(

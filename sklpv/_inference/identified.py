@@ -74,7 +74,7 @@ def conclude(fit: Fit, records: Records, settings: Settings) -> Identified:
             left.covariance if settings.noise_covariance is None else settings.noise_covariance
         )
         cost = objective(fit, records, left, replace(settings, noise_covariance=covariance))
-        cost = replace(cost, stability=None)
+        cost = replace(cost, stability=())
         at = cost.evaluate(fit.point)
         equations = cost.normal_equations(at)
     if left is None or not equations.is_finite():

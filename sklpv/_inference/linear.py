@@ -119,7 +119,7 @@ def _best_start(
     independent = min(
         left.count / left.correlation_time for _, left in found if left.log_rms < least + 0.5
     )
-    poles = PolePenalty.of(structure, len(records), POLE_WEIGHT)
+    poles = PolePenalty.central(structure, len(records), POLE_WEIGHT)
     return min(found, key=lambda p: independent * p[1].log_rms + poles.value(p[0].point.theta))[0]
 
 

@@ -51,7 +51,7 @@ class Objective:
     records: Records
     whitener: Whitener
     prior: Prior
-    stability: Barrier | PolePenalty | None = None
+    stability: tuple[Barrier | PolePenalty, ...] = ()
 
     def evaluate(self, point: Point) -> Evaluation:
         """½ Σ ‖ε_k‖² over the noise covariance, plus ½ ‖θ - μ‖² over the prior's."""
@@ -66,14 +66,14 @@ class Objective:
     def penalty(self, point: Point) -> float:
         squares = np.sum((point.theta - self.prior.mean) ** 2 / self.prior.variance)
         squares += np.sum(point.x0**2) / X0_VARIANCE
-        if self.stability and np.isfinite(squares):
-            return squares / 2 + self.stability.value(point.theta)
-        return squares / 2
+        if not np.isfinite(squares):
+            return np.inf
+        return squares / 2 + sum(term.value(point.theta) for term in self.stability)
 
     def penalty_gradient(self, point: Point) -> Point:
         d_theta = (point.theta - self.prior.mean) / self.prior.variance
-        if self.stability:
-            d_theta += self.stability.gradient(point.theta)
+        for term in self.stability:
+            d_theta += term.gradient(point.theta)
         return Point(d_theta, point.x0 / X0_VARIANCE)
 
     def gradient(self, at: Evaluation, jacobian_at: Evaluation | None = None) -> Point:
@@ -101,8 +101,8 @@ class Objective:
         """P = Σ_o⁻¹ + Σ J_kᵀ Σ_e⁻¹ J_k, with the gradient."""
         data = self.data_equations(at)
         hessian = data.theta_theta + np.diag(1 / self.prior.variance)
-        if self.stability:
-            self.stability.add_hessian(at.point.theta, hessian)
+        for term in self.stability:
+            term.add_hessian(at.point.theta, hessian)
         return NormalEquations(
             hessian,
             data.x0_theta,

@@ -14,7 +14,6 @@ from sklpv._inference.stability import contracting_norm
 from sklpv._kernels.structure import Structure
 from sklpv._typing import Array
 
-POLE_WEIGHT = 0.3
 RELAXATION = 6.0  # of the automatic variances, from one stage to the next
 FIRST_VARIANCE = 1.0  # times the noise variance, over the number of samples
 # The variance of M_0 over that of the rest. Loose, so that it forgets the held-out blocks,
@@ -98,11 +97,8 @@ def embed(structure: Structure, prior: Fit, settings: Settings) -> Fit:
     for W, _ in structure.layers(blocks.network):
         W /= W.shape[1]
     # A prior that the user states in full is used as stated.
-    if structure.n_scheduling == 0:
-        pole_weight = linear.FINAL_POLE_WEIGHT if settings.lti_variance is None else 0.0
-    else:
-        has_box = structure.scheduling_map != "unbounded"
-        pole_weight = POLE_WEIGHT if settings.automatic and has_box else 0.0
+    automatic = settings.automatic if structure.n_scheduling else settings.lti_variance is None
+    pole_weight = linear.FINAL_POLE_WEIGHT if automatic else 0.0
     point = prior.point._replace(theta=theta)
     fit = Fit(structure, point, theta, variance, np.zeros(len(theta), bool), pole_weight, norm)
     return overrule(fit, settings)

@@ -24,6 +24,7 @@ from sklpv._kernels.structure import Structure
 HEATS = ((5, 0.5), (8, 0.25), (13, 0.0))  # run this many stages, then keep this share, or two
 PATIENCE = 3  # stages without a better score
 MIN_STAGE = 6  # held-out error often rises before a restart finds its nonlinearity
+_HOPELESS = 9  # the stage by which a restart must have beaten the linear model
 PARSIMONY = 2.0  # the log error that one effective parameter for each measurement must gain
 TRAINING_SHARE = 0.3
 _LEAST_GAIN = 0.02
@@ -74,7 +75,7 @@ def search(
     seed: int,
     workers: Workers,
 ) -> list[Candidate]:
-    """Return the best model of each restart that is worth having, best first."""
+    """Return the best model of each restart that is worth having, best first; or the linear one."""
     x0 = simulate(linear.structure, linear.point, records).states[trial.origins]
     linear = replace(linear, point=linear.point._replace(x0=x0))
     paths = [
@@ -82,26 +83,25 @@ def search(
         for index in range(n_restarts)
     ]
     workers = workers.for_work(n_restarts * _seconds_a_restart(structure, trial.training))
-    baseline = None
+    baseline, bar = None, np.inf
     if settings.variance is None:
         # The tightest prior gives the linear model, judged on the same terms as the others.
-        paths[0] = _advance(trial, probe, settings, paths[0])
-        baseline = paths[0].best
+        paths[0] = _advance(trial, probe, settings, bar, paths[0])
+        baseline, paths[0] = paths[0].best, replace(paths[0], best=None)
+        # The best of many tries beats it by chance, so a model must do so clearly.
+        bar = baseline.priced - _LEAST_GAIN if baseline else np.inf
     for n_stages, share in HEATS:
         running = [path for path in paths if not path.finished]
         paths = [path for path in paths if path.finished]
         if running:
-            task = partial(_follow, trial, probe, settings, n_stages)
+            task = partial(_follow, trial, probe, settings, bar, n_stages)
             running = workers.map(task, running, f"restarts, to stage {n_stages}")
         running.sort(key=lambda path: (path.finished, path.promise))
         keep = max(int(np.ceil(share * n_restarts)), 2)
         paths += running[:keep] + [replace(path, finished=True) for path in running[keep:]]
 
     candidates = sorted((path.best for path in paths if path.best), key=lambda best: best.score)
-    if baseline is None:
-        return candidates
-    # The best of many tries beats the baseline by chance, so it must do so clearly.
-    return [c for c in candidates if c.priced < baseline.priced - _LEAST_GAIN] + [baseline]
+    return candidates or ([baseline] if baseline else [])
 
 
 def _seconds_a_restart(structure: Structure, records: Records) -> float:
@@ -110,13 +110,15 @@ def _seconds_a_restart(structure: Structure, records: Records) -> float:
     return 40 * len(records) * p * (2e-9 * structure.n_states + 3e-11 * p * structure.n_outputs)
 
 
-def _follow(trial: Trial, probe: Probe, settings: Settings, n_stages: int, path: _Path) -> _Path:
+def _follow(
+    trial: Trial, probe: Probe, settings: Settings, bar: float, n_stages: int, path: _Path
+) -> _Path:
     while path.stage < n_stages and not path.finished:
-        path = _advance(trial, probe, settings, path)
+        path = _advance(trial, probe, settings, bar, path)
     return path
 
 
-def _advance(trial: Trial, probe: Probe, settings: Settings, path: _Path) -> _Path:
+def _advance(trial: Trial, probe: Probe, settings: Settings, bar: float, path: _Path) -> _Path:
     """Fit under the present prior, judge the result, and loosen the prior."""
     left = residuals(path.fit, trial.training, settings.robust)
     if left is None:
@@ -134,13 +136,13 @@ def _advance(trial: Trial, probe: Probe, settings: Settings, path: _Path) -> _Pa
     complexity = float(np.sum(1 - variance / cost.prior.variance)) / left.count
 
     best, latest = path.best, _judge(fit, trial, probe, settings, path.stage, complexity)
-    if latest and (best is None or latest.score < best.score):
+    if latest and latest.priced < bar and (best is None or latest.score < best.score):
         best = latest
     return _Path(
         priors.relax(fit, cost.prior, variance),
         path.stage + 1,
         best,
-        finished=best is not None and path.stage >= max(best.stage + PATIENCE, MIN_STAGE),
+        finished=path.stage >= max(best.stage + PATIENCE if best else _HOPELESS, MIN_STAGE),
         promise=latest.held_out.log_rms + latest.training.log_rms if latest else np.inf,
     )
 

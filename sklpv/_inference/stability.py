@@ -54,13 +54,20 @@ class PolePenalty(_CornerTerm):
     horizon: int  # time constants beyond this many samples all cost the same
     weight: float
     free: float  # time constants below horizon / free cost next to nothing
+    at_centre: bool = False  # of the box, rather than at its corners
 
     @classmethod
-    def of(cls, structure: Structure, n_samples: int, weight: float) -> "PolePenalty":
-        if structure.n_scheduling:
-            # The data may never visit a corner, and a hard wall there would stall the solver.
-            return cls(structure, min(n_samples, _CORNER_HORIZON), weight, 1.0)
-        return cls(structure, n_samples, weight, 3.0)
+    def central(cls, structure: Structure, n_samples: int, weight: float) -> "PolePenalty":
+        return cls(structure, n_samples, weight, 3.0, at_centre=True)
+
+    @classmethod
+    def at_corners(cls, structure: Structure, n_samples: int, weight: float) -> "PolePenalty":
+        """Gentler: the data may never visit a corner, and a wall there would stall the solver."""
+        return cls(structure, min(n_samples, _CORNER_HORIZON), weight, 1.0)
+
+    @cached_property
+    def corners(self) -> Array:
+        return np.eye(1, self.structure.n_scheduling + 1) if self.at_centre else super().corners
 
     def value(self, theta: Array) -> float:
         decay = self._decay(np.linalg.eigvals(self.matrices(theta)))

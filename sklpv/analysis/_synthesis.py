@@ -127,7 +127,11 @@ def _gains(
         raise _no_gains(what)
 
     P = _lmi.symmetric(T.T @ np.linalg.inv(X.value) @ T)
-    K = np.tensordot(np.linalg.pinv(corners), [gain.value for gain in Y], 1) @ np.linalg.inv(X.value) @ T
+    K = (
+        np.tensordot(np.linalg.pinv(corners), [gain.value for gain in Y], 1)
+        @ np.linalg.inv(X.value)
+        @ T
+    )
     vertex_A, vertex_B, vertex_K = (np.tensordot(corners, M, 1) for M in (A, B, K))
     pairs = vertex_A[:, None] - vertex_B[:, None] @ vertex_K
     if not _lmi.contraction((pairs + pairs.swapaxes(0, 1)) / 2, P) < 1:
