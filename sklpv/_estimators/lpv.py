@@ -1,6 +1,7 @@
 """The LPV regressor."""
 
 from collections.abc import Sequence
+from functools import partial
 from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
@@ -14,6 +15,7 @@ from sklpv._estimators.bla import BLAEstimator
 from sklpv._inference import identify, linear, search
 from sklpv._inference.fitting import Settings
 from sklpv._inference.workers import Workers
+from sklpv._kernels.stream import compile_kernels
 from sklpv._kernels.structure import Structure
 from sklpv._model.lpv import ACTIVATIONS
 from sklpv._model.units import Units
@@ -260,6 +262,8 @@ class LPVSSRegressor(StateSpaceRegressor):
         self._settings(smallest, units)  # refuse bad settings before any work
         limits.check_size(smallest, records, self.stable)
 
+        if self.n_states:
+            self._workers().meanwhile(partial(compile_kernels, smallest))
         seed = draw_seed(self.random_state)
         shared = self.get_params(deep=False).keys() & BLAEstimator().get_params().keys() - {
             "max_iter",

@@ -24,9 +24,8 @@ MIN_WEIGHT = 0.01
 MIN_SHARE = 0.5  # of the members' spread that enters the bands
 _WORST = 10.0  # a member that errs this many times more than the final model is no rival
 _TRANSLATION_ROWS = 12_000
-_AGREEMENT = (
-    5.0  # how much a member's distance from the consensus counts, beside its held-out error
-)
+_AGREEMENT = 5.0  # the weight of a member's distance from the mean, beside its held-out error
+_SLACK = 4.0  # on the tolerance: guesses do not deserve the last digit
 
 
 @dataclass(frozen=True)
@@ -47,8 +46,7 @@ class Committee:
 
     def refitted(self, records: Records, settings: Settings, workers: Workers) -> "Committee":
         """Show every member the held-out blocks too."""
-        brief = replace(settings, max_iter=min(2 * settings.one_round.max_iter, settings.max_iter))
-        task = partial(converge, records=records, settings=brief)
+        task = partial(converge, records=records, settings=settings.rounds(2))
         return replace(self, members=workers.map(task, self.members, "good optima"))
 
     def most_typical(self, probe: Probe) -> int:
@@ -72,7 +70,8 @@ class Committee:
             np.vstack([np.zeros(records.y.shape), np.maximum(doubt, np.finfo(float).tiny)]),
         )
         theta, x0 = fit.point
-        fit = converge(replace(fit, point=Point(theta, np.vstack([x0, x0[:1]]))), both, settings)
+        fit = replace(fit, point=Point(theta, np.vstack([x0, x0[:1]])))
+        fit = converge(fit, both, replace(settings, tol=_SLACK * settings.tol))
         return replace(fit, point=Point(fit.point.theta, fit.point.x0[:-1]))
 
     def calibrate(self, found: Identified, records: Records, robust: bool) -> Calibration:

@@ -33,10 +33,11 @@ class Settings:
     variance: float | None = None
     robust: bool = False
     stable: bool = False
+    overlap: bool = False  # a second core is free, for the Jacobian's next chunk
 
-    @property
-    def one_round(self) -> "Settings":
-        return replace(self, max_iter=min(self.max_iter, _ROUND[self.solver]))
+    def rounds(self, count: int) -> "Settings":
+        """Allow only so many rounds of the solver."""
+        return replace(self, max_iter=min(self.max_iter, count * _ROUND[self.solver]))
 
     @property
     def automatic(self) -> bool:
@@ -118,7 +119,14 @@ def objective(fit: Fit, records: Records, left: Residuals, settings: Settings) -
         trust = np.sqrt(_GUESS_WEIGHT / (1 + records.doubt / np.diag(covariance)))
         weights = np.where(records.doubt > 0, trust, 1.0 if weights is None else weights)
     whitener = noise.Whitener.of(covariance, records.y, weights)
-    return Objective(fit.structure, records, whitener, Prior(fit.prior_mean, variance), stability)
+    return Objective(
+        fit.structure,
+        records,
+        whitener,
+        Prior(fit.prior_mean, variance),
+        stability,
+        settings.overlap,
+    )
 
 
 def _stability_terms(fit: Fit, n_samples: int, time: float) -> tuple[Barrier | PolePenalty, ...]:

@@ -36,24 +36,13 @@ def identify(
         candidates = search(
             structure, linear, records, trial, probe, settings, n_restarts, seed, workers
         )
-        scarce = (
-            settings.variance is None
-            and np.isfinite(records.y).sum() < SCARCE * structure.n_parameters
-        )
         while candidates:
             committee = Committee.of(candidates, records, trial)
-            if scarce:
-                committee = committee.refitted(records, settings, workers)
-                fit = committee.consensus(records, probe, settings)
-            else:
-                k = committee.most_typical(probe) if len(records) <= SEARCH_ROWS else 0
-                fit = _lengthen(committee.members[k], candidates[k], records, trial, settings)
-                fit = _finish(fit, records, settings, workers)
+            fit, committee = _final_fit(committee, records, trial, probe, settings, workers)
             if probe.passes(fit) and residuals(fit, records, settings.robust):
                 found = conclude(fit, records, settings)
-                return replace(
-                    found, calibration=committee.calibrate(found, records, settings.robust)
-                )
+                calibration = committee.calibrate(found, records, settings.robust)
+                return replace(found, calibration=calibration)
             candidates = candidates[1:]
     # With its network at zero this model is on a saddle, and stays linear.
     fit = _finish(priors.embed(structure, linear, settings), records, settings, workers)
@@ -92,6 +81,25 @@ def resume(
     )
 
 
+def _final_fit(
+    committee: Committee,
+    records: Records,
+    trial: Trial,
+    probe: Probe,
+    settings: Settings,
+    workers: Workers,
+) -> tuple[Fit, Committee]:
+    alone = replace(settings, overlap=workers.parallel)
+    scarce = np.isfinite(records.y).sum() < SCARCE * committee.members[0].structure.n_parameters
+    if scarce and settings.variance is None:
+        committee = committee.refitted(records, settings, workers)
+        if len(committee.members) > 1:
+            return committee.consensus(records, probe, alone), committee
+    k = committee.most_typical(probe) if len(records) <= SEARCH_ROWS else 0
+    fit = _lengthen(committee.members[k], committee.candidates[k], records, trial, alone)
+    return _finish(fit, records, settings, workers), committee
+
+
 def _lengthen(
     fit: Fit, winner: Candidate, records: Records, trial: Trial, settings: Settings
 ) -> Fit:
@@ -104,10 +112,9 @@ def _lengthen(
     x0 = initial_state.for_records(
         fit.structure, theta, pieces, winner.training.covariance, guesses[:8]
     )
-    brief = replace(settings, max_iter=min(3 * settings.one_round.max_iter, settings.max_iter))
     fit = replace(fit, point=Point(theta, x0))
     while pieces.lengths.max() < records.lengths.max():
-        fit = converge(fit, pieces, brief)
+        fit = converge(fit, pieces, settings.rounds(3))
         states = simulate(fit.structure, fit.point, pieces).states
         horizon *= 3
         pieces = records.cut(horizon)
@@ -116,6 +123,7 @@ def _lengthen(
 
 
 def _finish(fit: Fit, records: Records, settings: Settings, workers: Workers) -> Fit:
+    settings = replace(settings, overlap=workers.parallel)
     if len(records) > 6 * SEARCH_ROWS:  # most of the way is cheaper on a part
         excerpt, origins = records.excerpt(2 * SEARCH_ROWS)
         states = simulate(fit.structure, fit.point, records).states

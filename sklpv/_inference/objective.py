@@ -9,6 +9,7 @@ from sklpv._inference.noise import Whitener
 from sklpv._inference.normal_equations import NormalEquations, Point, accumulate
 from sklpv._inference.records import Records
 from sklpv._inference.stability import Barrier, PolePenalty
+from sklpv._inference.workers import prefetched
 from sklpv._kernels import stream
 from sklpv._kernels.structure import Structure
 from sklpv._typing import Array
@@ -52,6 +53,7 @@ class Objective:
     whitener: Whitener
     prior: Prior
     stability: tuple[Barrier | PolePenalty, ...] = ()
+    overlap: bool = False
 
     def evaluate(self, point: Point) -> Evaluation:
         """½ Σ ‖ε_k‖² over the noise covariance, plus ½ ‖θ - μ‖² over the prior's."""
@@ -95,7 +97,9 @@ class Objective:
         chunks = stream.jacobians(
             self.structure, at.point.theta, at.states, v, starts, self.whitener
         )
-        return accumulate(self.structure, chunks, at.whitened, starts)
+        return accumulate(
+            self.structure, prefetched(chunks) if self.overlap else chunks, at.whitened, starts
+        )
 
     def normal_equations(self, at: Evaluation) -> NormalEquations:
         """P = Σ_o⁻¹ + Σ J_kᵀ Σ_e⁻¹ J_k, with the gradient."""

@@ -128,7 +128,7 @@ def _advance(trial: Trial, probe: Probe, settings: Settings, bar: float, path: _
         return _Path(fit, best=_judge(fit, trial, probe, settings, 0, 0.0), finished=True)
 
     cost = objective(path.fit, trial.training, left, settings)
-    fit, solution = descend(path.fit, cost, left, settings, settings.one_round.max_iter)
+    fit, solution = descend(path.fit, cost, left, settings, settings.rounds(1).max_iter)
     equations = solution.equations or cost.normal_equations(solution.best)
     if not equations.is_finite():
         return replace(path, finished=True)

@@ -1,10 +1,12 @@
 """Run independent tasks through joblib, and show progress."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
+from threading import Thread
 from typing import Any, TypeVar
 
-from joblib import Parallel, delayed
+from joblib import Parallel, delayed, effective_n_jobs
 from joblib.parallel import get_active_backend
 from tqdm.auto import tqdm
 
@@ -21,6 +23,18 @@ class Workers:
     verbose: bool = False
     prefer: str = "threads"
 
+    @property
+    def parallel(self) -> bool:
+        """Inside another joblib task, a grid search's say, the cores are taken already."""
+        backend, _ = get_active_backend(prefer=self.prefer)
+        nested = backend.nesting_level and getattr(backend, "uses_threads", False)
+        return not nested and effective_n_jobs(self.n_jobs) > 1
+
+    def meanwhile(self, task: Callable[[], object]) -> None:
+        """Get ahead with work that would otherwise be done when it is needed."""
+        if self.parallel:
+            Thread(target=task).start()
+
     def for_work(self, seconds: float) -> "Workers":
         """Threads start at once and share what is compiled, but contend for the GIL.
 
@@ -32,10 +46,8 @@ class Workers:
         self, task: Callable[[Item], Result], items: Sequence[Item], label: str
     ) -> list[Result]:
         backend, _ = get_active_backend(prefer=self.prefer)
-        # Inside another joblib task, a grid search's say, the cores are taken already.
-        nested = backend.nesting_level and getattr(backend, "uses_threads", False)
         parallel = Parallel(
-            n_jobs=1 if nested else self.n_jobs,
+            n_jobs=self.n_jobs if self.parallel else 1,
             prefer=self.prefer,
             batch_size=1,
             return_as="generator" if self.verbose and backend.supports_return_generator else "list",
@@ -45,6 +57,15 @@ class Workers:
 
     def progress(self, label: str, **options: Any) -> tqdm:
         return tqdm(desc=label, disable=not self.verbose, **options)
+
+
+def prefetched(items: Iterator[Item]) -> Iterator[Item]:
+    """Compute each item in another thread, while the caller works on the one before."""
+    with ThreadPoolExecutor(1) as pool:
+        coming = pool.submit(lambda: next(items, None))
+        while (item := coming.result()) is not None:
+            coming = pool.submit(lambda: next(items, None))
+            yield item
 
 
 def _run(task: Callable[[Item], Result], item: Item) -> Result:

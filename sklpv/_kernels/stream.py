@@ -87,6 +87,14 @@ def pull_back(
     return d_theta, np.concatenate(d_x0[::-1])
 
 
+def compile_kernels(structure: Structure) -> None:
+    theta, starts = np.zeros(structure.n_parameters), np.zeros(1, int)
+    v = np.zeros((1, structure.n_inputs + structure.n_measured))
+    states, outputs, _ = simulate(structure, theta, np.zeros((1, structure.n_states)), v, starts)
+    next(jacobians(structure, theta, states, v, starts))
+    pull_back(structure, theta, states, v, starts, outputs)
+
+
 def _run(
     kernel: Any, structure: Structure, theta: Array, carry: Array, size: int, *signals: Array
 ) -> list[Array]:
