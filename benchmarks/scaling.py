@@ -101,7 +101,7 @@ def repeats(count: int) -> str:
 
 
 def jobs(n: int) -> str:
-    model, data = compiled(n_states=4, n_restarts=24), plant(n)
+    model, data = compiled(n_states=4, n_restarts=16), plant(n)
     serial, parallel = (timed(model.set_params(n_jobs=count).fit, *data) for count in (1, 2))
     return f"{serial:.1f},{parallel:.1f},{serial / parallel:.2f}"
 

@@ -44,9 +44,13 @@ class Candidate:
         """Mostly the held-out error. That is noisy, so the training error steadies it."""
         return (1 - TRAINING_SHARE) * self.held_out.log_rms + TRAINING_SHARE * self.training.log_rms
 
-    @property
-    def priced(self) -> float:
-        return self.held_out.log_rms + PARSIMONY * self.complexity
+    def clearly_beats(self, baseline: "Candidate") -> bool:
+        """The best of many tries beats the baseline by chance, so the gain must be beyond doubt."""
+        ours, theirs = self.held_out, baseline.held_out
+        # What the held-out blocks gain beyond the training data is luck.
+        gain = min(theirs.log_rms - ours.log_rms, baseline.training.log_rms - self.training.log_rms)
+        chance = max(np.sqrt(theirs.correlation_time / max(theirs.count, 1)) / 2, _LEAST_GAIN)
+        return gain > chance + PARSIMONY * (self.complexity - baseline.complexity)
 
 
 @dataclass(frozen=True)
@@ -83,18 +87,16 @@ def search(
         for index in range(n_restarts)
     ]
     workers = workers.for_work(n_restarts * _seconds_a_restart(structure, trial.training))
-    baseline, bar = None, np.inf
+    baseline = None
     if settings.variance is None:
         # The tightest prior gives the linear model, judged on the same terms as the others.
-        paths[0] = _advance(trial, probe, settings, bar, paths[0])
+        paths[0] = _advance(trial, probe, settings, baseline, paths[0])
         baseline, paths[0] = paths[0].best, replace(paths[0], best=None)
-        # The best of many tries beats it by chance, so a model must do so clearly.
-        bar = baseline.priced - _LEAST_GAIN if baseline else np.inf
     for n_stages, share in HEATS:
         running = [path for path in paths if not path.finished]
         paths = [path for path in paths if path.finished]
         if running:
-            task = partial(_follow, trial, probe, settings, bar, n_stages)
+            task = partial(_follow, trial, probe, settings, baseline, n_stages)
             running = workers.map(task, running, f"restarts, to stage {n_stages}")
         running.sort(key=lambda path: (path.finished, path.promise))
         keep = max(int(np.ceil(share * n_restarts)), 2)
@@ -111,14 +113,21 @@ def _seconds_a_restart(structure: Structure, records: Records) -> float:
 
 
 def _follow(
-    trial: Trial, probe: Probe, settings: Settings, bar: float, n_stages: int, path: _Path
+    trial: Trial,
+    probe: Probe,
+    settings: Settings,
+    baseline: Candidate | None,
+    n_stages: int,
+    path: _Path,
 ) -> _Path:
     while path.stage < n_stages and not path.finished:
-        path = _advance(trial, probe, settings, bar, path)
+        path = _advance(trial, probe, settings, baseline, path)
     return path
 
 
-def _advance(trial: Trial, probe: Probe, settings: Settings, bar: float, path: _Path) -> _Path:
+def _advance(
+    trial: Trial, probe: Probe, settings: Settings, baseline: Candidate | None, path: _Path
+) -> _Path:
     """Fit under the present prior, judge the result, and loosen the prior."""
     left = residuals(path.fit, trial.training, settings.robust)
     if left is None:
@@ -136,7 +145,8 @@ def _advance(trial: Trial, probe: Probe, settings: Settings, bar: float, path: _
     complexity = float(np.sum(1 - variance / cost.prior.variance)) / left.count
 
     best, latest = path.best, _judge(fit, trial, probe, settings, path.stage, complexity)
-    if latest and latest.priced < bar and (best is None or latest.score < best.score):
+    worthy = latest and (baseline is None or latest.clearly_beats(baseline))
+    if latest and worthy and (best is None or latest.score < best.score):
         best = latest
     return _Path(
         priors.relax(fit, cost.prior, variance),
