@@ -44,12 +44,19 @@ class Candidate:
         """Mostly the held-out error. That is noisy, so the training error steadies it."""
         return (1 - TRAINING_SHARE) * self.held_out.log_rms + TRAINING_SHARE * self.training.log_rms
 
+    def beats(self, baseline: "Candidate") -> bool:
+        gain = baseline.held_out.log_rms - self.held_out.log_rms
+        return gain > _LEAST_GAIN + PARSIMONY * (self.complexity - baseline.complexity)
+
     def clearly_beats(self, baseline: "Candidate") -> bool:
-        """The best of many tries beats the baseline by chance, so the gain must be beyond doubt."""
-        ours, theirs = self.held_out, baseline.held_out
+        """The best of many tries beats the baseline by chance; this is beyond chance."""
+        theirs = baseline.held_out
         # What the held-out blocks gain beyond the training data is luck.
-        gain = min(theirs.log_rms - ours.log_rms, baseline.training.log_rms - self.training.log_rms)
-        chance = max(np.sqrt(theirs.correlation_time / max(theirs.count, 1)) / 2, _LEAST_GAIN)
+        gain = min(
+            theirs.log_rms - self.held_out.log_rms,
+            baseline.training.log_rms - self.training.log_rms,
+        )
+        chance = np.sqrt(theirs.correlation_time / max(theirs.count, 1)) / 2
         return gain > chance + PARSIMONY * (self.complexity - baseline.complexity)
 
 
@@ -103,7 +110,9 @@ def search(
         paths += running[:keep] + [replace(path, finished=True) for path in running[keep:]]
 
     candidates = sorted((path.best for path in paths if path.best), key=lambda best: best.score)
-    return candidates or ([baseline] if baseline else [])
+    if baseline and not any(candidate.clearly_beats(baseline) for candidate in candidates):
+        return [baseline]
+    return candidates
 
 
 def _seconds_a_restart(structure: Structure, records: Records) -> float:
@@ -145,7 +154,7 @@ def _advance(
     complexity = float(np.sum(1 - variance / cost.prior.variance)) / left.count
 
     best, latest = path.best, _judge(fit, trial, probe, settings, path.stage, complexity)
-    worthy = latest and (baseline is None or latest.clearly_beats(baseline))
+    worthy = latest and (baseline is None or latest.beats(baseline))
     if latest and worthy and (best is None or latest.score < best.score):
         best = latest
     return _Path(
