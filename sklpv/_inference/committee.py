@@ -21,6 +21,7 @@ from sklpv._typing import Array
 SIZE = 8
 TEMPERATURE = 0.4  # a member's weight falls by e when its score rises by this
 MIN_WEIGHT = 0.01
+LINEAR_SLACK = 2.0  # the linear model errs more on the probe than in training, in variance
 MIN_SHARE = 0.5  # of the members' spread that enters the bands
 _WORST = 10.0  # a member that errs this many times more than the final model is no rival
 _TRANSLATION_ROWS = 12_000
@@ -62,6 +63,13 @@ class Committee:
         """
         mean, squares = self._responses(probe)
         doubt = uniform_filter1d(np.tensordot(self.weights, squares, 1), 51, axis=0)
+        # Where the members disagree by more than the linear model errs, it is the better guess.
+        trust = (
+            LINEAR_SLACK
+            * probe.linear_variance
+            / (LINEAR_SLACK * probe.linear_variance + np.abs(doubt))
+        )
+        mean, doubt = probe.linear_response + trust * (mean - probe.linear_response), trust * doubt
         fit = self.members[self.most_typical(probe)]
         both = Records(
             np.vstack([records.v, probe.v]),

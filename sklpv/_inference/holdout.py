@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sklpv._inference.fitting import Fit
+from sklpv._inference.noise import MIN_VARIANCE
+from sklpv._inference.objective import simulate
 from sklpv._inference.records import Records
 from sklpv._kernels import stream
 from sklpv._typing import Array
@@ -53,6 +55,8 @@ class Probe:
 
     v: Array
     limit: float
+    linear_response: Array
+    linear_variance: Array  # of the linear model's error on the training data
 
     @classmethod
     def of(cls, records: Records, linear: Fit, seed: int) -> "Probe":
@@ -62,19 +66,21 @@ class Probe:
         # Measured scheduling has a range that the plant never leaves, so it is not enlarged.
         measured = slice(linear.structure.n_inputs, None)
         v[:, measured] = v[:, measured].clip(-1, 1)
-        usual = max(np.nanquantile(np.abs(records.y), 0.98), cls(v, np.inf).peak(linear), 1.0)
-        return cls(v, BLOW_UP * usual)
+        response = _respond(linear, v)
+        errors = simulate(linear.structure, linear.point, records).outputs - records.y
+        usual = max(np.nanquantile(np.abs(records.y), 0.98), np.abs(response).max(), 1.0)
+        return cls(v, BLOW_UP * usual, response, np.nanmean(errors**2, axis=0) + MIN_VARIANCE)
 
     def response(self, fit: Fit) -> Array:
-        return stream.simulate(
-            fit.structure, fit.point.theta, fit.point.x0[:1], self.v, np.zeros(1, int)
-        ).outputs
-
-    def peak(self, fit: Fit) -> float:
-        return float(np.abs(self.response(fit)).max())
+        return _respond(fit, self.v)
 
     def passes(self, fit: Fit) -> bool:
-        return self.peak(fit) < self.limit
+        return bool(np.abs(self.response(fit)).max() < self.limit)
+
+
+def _respond(fit: Fit, v: Array) -> Array:
+    theta, x0 = fit.point
+    return stream.simulate(fit.structure, theta, x0[:1], v, np.zeros(1, int)).outputs
 
 
 def _rearrange(signal: Array, length: int, rng: np.random.Generator) -> Array:
