@@ -27,9 +27,9 @@ share = stability.share_covered(model.posterior_.sample(10, random_state=0))
 print(f"One Lyapunov function covers {share:.0%} of the posterior draws.")
 
 # %%
-# The weights say that a displacement of 1 m costs as much as a force of 3 N.
+# The weights say that a displacement of 1 m costs as much as a force of 10 N.
 
-weights = {"input_weight": 1 / 3**2, "disturbance_variance": 1.0, "noise_variance": 1e-2}
+weights = {"input_weight": 1 / 10**2, "disturbance_variance": 1.0, "noise_variance": 1e-4}
 controllers = {
     "open loop": None,
     "linear design": analysis.synthesize_controller(model.prior_, **weights),

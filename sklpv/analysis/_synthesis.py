@@ -112,7 +112,7 @@ def _gains(
     # K X, affine in rho, in an orthonormal basis of the affine functions on the corners.
     planes = orth(corners)
     terms = [cp.Variable((m, n)) for _ in planes.T]
-    Y = [sum(w * term for w, term in zip(row, terms, strict=True)) for row in planes]
+    Y: list[Any] = [sum(w * term for w, term in zip(row, terms, strict=True)) for row in planes]
     constraints = [cp.bmat([[bound, np.eye(n)], [np.eye(n), X]]) >> 0]
     # B(rho) K(rho) is quadratic in rho, so the closed loop is a mean over pairs of corners.
     for i in range(len(corners)):
