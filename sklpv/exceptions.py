@@ -12,4 +12,4 @@ class DivergenceWarning(RuntimeWarning):
 
 
 class ModelTooLargeError(MemoryError, ValueError):
-    """Fitting this model would need more memory than the machine has."""
+    """The model needs more memory than the machine has, or too many corners for stable=True."""

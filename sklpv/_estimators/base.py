@@ -441,7 +441,7 @@ class StateSpaceRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     def _outputs(self, scaled: Array) -> Array:
         units = self._fitted.units
-        y = scaled * units.y.spread + units.y.centre
+        y = units.y.undo(scaled)
         return y[..., 0] if units.flat_output else y
 
     def _std(self, covariance: Array) -> Array:

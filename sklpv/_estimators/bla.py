@@ -121,11 +121,12 @@ class BLAEstimator(_HandsItselfOn, _Transformer):
     loss : {"squared_error", "robust"}, default="squared_error"
         "robust" all but ignores residuals beyond five standard deviations.
     uncertainty : {"calibrated", "laplace"}, default="calibrated"
-        "calibrated" widens the bands for coloured residuals; "laplace" does not.
+        "calibrated" widens the bands for coloured residuals and for the error
+        that the fit absorbed; "laplace" does not.
     transform_output : {"inputs", "states"}, default="inputs"
         What `transform` returns.
     max_iter : int, default=100
-        The most iterations from any one start.
+        The most iterations of any one solve.
     tol : float, default=0.001
         Stop when an iteration gains less than this share of the cost's own
         standard deviation.

@@ -79,13 +79,13 @@ class LPVSSRegressor(StateSpaceRegressor):
         structural error and the disagreement between good optima. It can be
         changed after `fit`.
     solver : {"auto", "lm", "lbfgs"}, default="auto"
-        Levenberg-Marquardt, or the paper's Adam and then L-BFGS. "auto" chooses
+        Levenberg-Marquardt, or the paper's L-BFGS. "auto" chooses
         by the number of parameters.
     n_restarts : int, default=None
         The number of starts. None takes between 6 and 30, fewer for costlier ones.
     max_iter : int, default=None
         The most iterations of any one solve. None is 200 for "lm" and 6000 for
-        "lbfgs", which first takes a third as many Adam steps.
+        "lbfgs". With a number for `prior_variance`, a third as many Adam steps come first.
     tol : float, default=0.03
         Stop when an iteration gains less than this share of the cost's own
         standard deviation.

@@ -114,7 +114,7 @@ def correlation_time(residuals: Array, starts: Array) -> float:
     """How many residuals carry the information of one independent residual.
 
     The sum of squared autocorrelations, unlike their plain sum, also sees
-    residuals that oscillate. Lags count up to the first run of insignificant ones.
+    residuals that oscillate. The sum stops at a lag of ten times the sum so far.
     """
     n = len(residuals)
     times = []

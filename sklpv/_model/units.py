@@ -34,6 +34,9 @@ class Scale:
     def apply(self, values: Array) -> Array:
         return (values - self.centre) / self.spread
 
+    def undo(self, scaled: Array) -> Array:
+        return scaled * self.spread + self.centre
+
 
 @dataclass(frozen=True)
 class Units:

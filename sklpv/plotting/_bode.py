@@ -154,7 +154,7 @@ def _visited(estimator: Any) -> Array:
     if estimator.model_.n_scheduling == 0:
         return np.zeros((1, 0))
     found, units = estimator._fitted.identified, estimator._fitted.units
-    X = found.regime.v[:, np.argsort(units.order)] * units.X.spread + units.X.centre
+    X = units.X.undo(found.regime.v[:, np.argsort(units.order)])
     rho = estimator.model_.scheduling(found.regime_states(), X)
     direction = np.linalg.svd(rho - rho.mean(axis=0), full_matrices=False)[2][0]
     ranked = np.argsort(rho @ direction * np.sign(direction[0]))
