@@ -23,7 +23,7 @@ def minimise(
     """Descend until two iterations running lower the cost by less than `min_gain`."""
     equations, stalled = None, 0
     for iteration in range(1, max_iter + 1):
-        equations = objective.normal_equations(current)
+        equations = objective.normal_equations(current, thinned=True)
         on_iteration()
         if not equations.is_finite():
             return Solution(current, iteration, False)

@@ -5,6 +5,7 @@ Schur complement keeps the cost linear in the number of records.
 """
 
 from collections.abc import Iterable
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -88,28 +89,32 @@ def accumulate(
     chunks: Iterable[JacobianChunk],
     residuals: Array,
     starts: Array,
+    row_weights: Array | None = None,
     with_theta: bool = True,
 ) -> NormalEquations:
-    """Sum JᵀJ and Jᵀε chunk by chunk, so that no whole Jacobian is ever held."""
+    """Sum JᵀJ and Jᵀε chunk by chunk, so that no whole Jacobian is ever held.
+
+    `row_weights` apply to JᵀJ alone, which skips the rows of weight zero.
+    """
     n_x, n_y = structure.n_states, structure.n_outputs
     width = n_x + structure.n_parameters
     gram, gradient = np.zeros((width if with_theta else n_x, width)), np.zeros(width)
     x0_gram, x0_gradient = np.zeros((len(starts), n_x, width)), np.zeros((len(starts), n_x))
     with np.errstate(all="ignore"):  # callers ask `is_finite`
-        for rows, chunk, _ in chunks:
-            J, e = chunk.reshape(-1, width), residuals[rows].ravel()
-            chunk_gram, chunk_gradient = J[:, : len(gram)].T @ J, e @ J
-            gram += chunk_gram
-            gradient += chunk_gradient
+        for rows, J, _ in chunks:
             first, last = np.searchsorted(starts, [rows.start, rows.stop - 1], side="right") - 1
-            if first == last:
-                x0_gram[first] += chunk_gram[:n_x]
-                x0_gradient[first] += chunk_gradient[:n_x]
-                continue
-            edges = [0, *(starts[first + 1 : last + 1] - rows.start) * n_y, len(J)]
-            for record, a, b in zip(range(first, last + 1), edges, edges[1:], strict=False):
+            edges = np.array([0, *(starts[first + 1 : last + 1] - rows.start), len(J)])
+            gradient += residuals[rows].ravel() @ J.reshape(-1, width)
+            pulls = np.einsum("ky,kyx->kx", residuals[rows], J[..., :n_x])
+            x0_gradient[first : last + 1] += np.add.reduceat(pulls, edges[:-1])
+            if row_weights is not None:
+                kept = np.flatnonzero(row_weights[rows])
+                J, edges = J[kept], np.searchsorted(kept, edges)
+                J *= np.sqrt(row_weights[rows][kept, None, None])
+            J = J.reshape(-1, width)
+            gram += J[:, : len(gram)].T @ J
+            for record, (a, b) in enumerate(pairwise(n_y * edges), first):
                 x0_gram[record] += J[a:b, :n_x].T @ J[a:b]
-                x0_gradient[record] += e[a:b] @ J[a:b, :n_x]
     return NormalEquations(
         gram[n_x:, n_x:], x0_gram[..., n_x:], x0_gram[..., :n_x], Point(gradient[n_x:], x0_gradient)
     )

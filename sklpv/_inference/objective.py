@@ -1,10 +1,12 @@
 """The negative log posterior, its gradient and its Gauss-Newton Hessian."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from sklpv._inference import thinning
 from sklpv._inference.noise import Whitener
 from sklpv._inference.normal_equations import NormalEquations, Point, accumulate
 from sklpv._inference.records import Records
@@ -91,19 +93,20 @@ class Objective:
         )
         return self.penalty_gradient(at.point).plus(Point(*data))
 
-    def data_equations(self, at: Evaluation) -> NormalEquations:
+    def data_equations(self, at: Evaluation, thinned: bool = False) -> NormalEquations:
         """Σ J_kᵀ Σ_e⁻¹ J_k and Σ J_kᵀ Σ_e⁻¹ ε_k."""
         v, starts = self.records.v, self.records.starts
         chunks = stream.jacobians(
             self.structure, at.point.theta, at.states, v, starts, self.whitener
         )
-        return accumulate(
-            self.structure, prefetched(chunks) if self.overlap else chunks, at.whitened, starts
-        )
+        if self.overlap:
+            chunks = prefetched(chunks)
+        row_weights = self._row_weights if thinned else None
+        return accumulate(self.structure, chunks, at.whitened, starts, row_weights)
 
-    def normal_equations(self, at: Evaluation) -> NormalEquations:
+    def normal_equations(self, at: Evaluation, thinned: bool = False) -> NormalEquations:
         """P = Σ_o⁻¹ + Σ J_kᵀ Σ_e⁻¹ J_k, with the gradient."""
-        data = self.data_equations(at)
+        data = self.data_equations(at, thinned)
         hessian = data.theta_theta + np.diag(1 / self.prior.variance)
         for term in self.stability:
             term.add_hessian(at.point.theta, hessian)
@@ -113,3 +116,7 @@ class Objective:
             data.x0_x0 + np.eye(self.structure.n_states) / X0_VARIANCE,
             data.gradient.plus(self.penalty_gradient(at.point)),
         )
+
+    @cached_property
+    def _row_weights(self) -> Array:
+        return thinning.row_weights(self.structure, self.whitener.weights > 0, self.records.starts)

@@ -91,7 +91,7 @@ class PolePenalty(_CornerTerm):
 
     def _linearise(self, theta: Array) -> tuple[Array, Array, Array]:
         poles, right = np.linalg.eig(self.matrices(theta))
-        d_decay = np.einsum("ck,cki,cjk->ckij", poles.conj(), np.linalg.pinv(right), right).real
+        d_decay = np.einsum("ck,cki,cjk->ckij", poles.conj(), _inverse(right), right).real
         decay, weight = self._decay(poles), self.weight / len(poles)
         near, far = (1 / (shift + np.maximum(decay, 0)) for shift in (1, 1 + self.free))
         return (
@@ -138,6 +138,13 @@ class Barrier(_CornerTerm):
     def _G(self, theta: Array) -> Array:
         A = self.matrices(theta)
         return (A.reshape(len(A), -1) @ self._A_to_G.T).reshape(A.shape)
+
+
+def _inverse(eigenvectors: Array) -> Array:
+    try:
+        return np.linalg.inv(eigenvectors)
+    except np.linalg.LinAlgError:  # a Jordan block, such as a pure delay
+        return np.linalg.pinv(eigenvectors)
 
 
 def contracting_norm(A: Array) -> Array:

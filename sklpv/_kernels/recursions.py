@@ -9,7 +9,6 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from sklpv._kernels.equations import partials, small_matmul, step
@@ -49,26 +48,25 @@ def sensitivity_chunk(
     Return `s` after the chunk, and W_k J_k within it. Columns are the initial
     state, then θ. `s` stops short of the output matrices, which move no state.
     """
-    n_x = structure.n_states
-    n_state, n_network, n_output = structure.block_sizes
-    d = jax.vmap(partial(partials, structure, structure.unpack(theta)))(x, v)
-    whiten = jax.vmap(small_matmul)
-    dh_dx, dh_drho = whiten(W, d.dh_dx), whiten(W, d.dh_drho)
-
-    drho_dtheta = jnp.pad(d.drho_dnetwork, ((0, 0), (0, 0), (n_x + n_state, 0)))
-    phi_f = jnp.pad(jnp.tile(d.phi_f, (1, n_x)), ((0, 0), (n_x, n_network)))
-    own_row = np.pad(np.eye(n_x).repeat(n_state // n_x, axis=1), ((0, 0), (n_x, n_network)))
-    direct = (W[..., None] * d.phi_h[:, None, None, :]).reshape(*W.shape[:2], n_output)
+    n_x, (n_state, _, n_output) = structure.n_states, structure.block_sizes
+    partials_of_rows = jax.vmap(partial(partials, structure, structure.unpack(theta)))(x, v)
 
     def advance(k: int, carry: Pair) -> Pair:
         s, J = carry
+        d = jax.tree.map(lambda rows: rows[k], partials_of_rows)
         s = lax.cond(first[k], lambda: jnp.eye(n_x, s.shape[1]), lambda: s)
-        J_k = small_matmul(dh_dx[k], s) + small_matmul(dh_drho[k], drho_dtheta[k])
-        df_dtheta = own_row * phi_f[k][None] + small_matmul(d.df_drho[k], drho_dtheta[k])
-        J = lax.dynamic_update_slice(J, J_k[None], (k, 0, 0))
-        return small_matmul(d.df_dx[k], s) + df_dtheta, J
+        # s+ and J stacked, so that one product serves both equations.
+        both = small_matmul(jnp.vstack([d.df_dx, small_matmul(W[k], d.dh_dx)]), s)
+        d_drho = jnp.vstack([d.df_drho, small_matmul(W[k], d.dh_drho)])
+        both = _add_block(both, small_matmul(d_drho, d.drho_dnetwork), 0, n_x + n_state)
+        for row in range(n_x):
+            both = _add_block(both, d.phi_f[None], row, n_x + row * len(d.phi_f))
+        direct = (W[k, :, :, None] * d.phi_h).reshape(1, -1, n_output)
+        J = lax.dynamic_update_slice(J, both[None, n_x:], (k, 0, 0))
+        return both[:n_x], lax.dynamic_update_slice(J, direct, (k, 0, s.shape[1]))
 
-    return lax.fori_loop(0, n, advance, (s, jnp.pad(direct, ((0, 0), (0, 0), (s.shape[1], 0)))))
+    J = jnp.zeros((len(v), structure.n_outputs, n_x + structure.n_parameters))
+    return lax.fori_loop(0, n, advance, (s, J))
 
 
 @_compile
@@ -94,3 +92,9 @@ def adjoint_chunk(
     c, after, before = lax.fori_loop(0, n, retreat, (c, jnp.zeros_like(x), jnp.zeros_like(x)))
     (gradient,) = jax.vjp(all_steps, theta)[1]((after, w))
     return c, gradient, before
+
+
+def _add_block(matrix: Array, block: Array, row: int, column: int) -> Array:
+    """In place, which XLA's scatter for `.at[].add` is not."""
+    old = lax.dynamic_slice(matrix, (row, column), block.shape)
+    return lax.dynamic_update_slice(matrix, old + block, (row, column))

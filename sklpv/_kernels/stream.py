@@ -16,7 +16,7 @@ from sklpv._typing import Array
 
 request_compiled_loops()
 
-_LONG_CHUNK = 4096  # for the light kernels, where the cost of a call matters
+_LONG_CHUNK = 2048  # for the light kernels, where the cost of a call matters
 _CHUNK_ENTRIES = 2**18  # of the Jacobian, which should stay in cache
 
 
