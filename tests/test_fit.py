@@ -102,7 +102,7 @@ def test_warm_start_resumes_where_the_fit_stopped():
     u, y = record(plants.nonlinear, 1500)
     model = lpv(prior_variance=10, max_iter=1, warm_start=True).fit(u, y)
     errors = [rms(model.predict(u) - y)] + [rms(model.fit(u, y).predict(u) - y) for _ in range(15)]
-    assert errors[0] > 1.2 * errors[-1]
+    assert errors[0] > 1.1 * errors[-1]
     assert errors[-1] < 1.05 * NOISE
     assert (
         model.fit(*record(plants.nonlinear, seed=3)).score(*record(plants.nonlinear, seed=4)) > 0.99

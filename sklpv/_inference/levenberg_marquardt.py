@@ -4,12 +4,15 @@ from collections.abc import Callable
 
 import numpy as np
 
+from sklpv._inference import trust_region
 from sklpv._inference.normal_equations import NormalEquations, Point
 from sklpv._inference.objective import X0_VARIANCE, Evaluation, Objective, Solution
+from sklpv._typing import Array
 
 _MAX_TRIALS = 12
 _MAX_CORRECTIONS = 3
-_MIN_DAMPING = 1e-3  # in units of the prior's precision, which is in the Hessian anyway
+_GOOD_ENOUGH = 0.5  # of the promised gain; such a step is not corrected
+_MIN_DAMPING = 1e-3  # the prior's precision is in the Hessian anyway
 
 
 def minimise(
@@ -27,12 +30,11 @@ def minimise(
         on_iteration()
         if not equations.is_finite():
             return Solution(current, iteration, False)
-        if damping is None:
-            damping = 1e-3 * float(
-                np.mean(np.diag(equations.theta_theta) * objective.prior.variance)
-            )
-        before = damping
-        better, damping = _step(objective, current, equations, damping)
+        metric, curvature = trust_region.metric(
+            objective.structure, equations.theta_theta, objective.prior.variance
+        )
+        before = damping or 1e-3 * curvature
+        better, damping = _step(objective, current, equations, metric, before)
         if better is current:
             return Solution(current, iteration, True, equations)
         # A small gain from a step that only the damping held back is no sign of the end.
@@ -45,20 +47,28 @@ def minimise(
 
 
 def _step(
-    objective: Objective, current: Evaluation, equations: NormalEquations, damping: float
+    objective: Objective,
+    current: Evaluation,
+    equations: NormalEquations,
+    metric: Array,
+    damping: float,
 ) -> tuple[Evaluation, float]:
-    """Raise the damping until a step lowers the cost. The prior is the trust region's metric."""
+    """Raise the damping until a step lowers the cost."""
     for attempt in range(_MAX_TRIALS):
-        trial, promised = _bent_step(objective, current, equations, damping)
+        trial, promised = _bent_step(objective, current, equations, metric, damping)
         if trial.cost < current.cost:
             ratio = min((current.cost - trial.cost) / promised, 1.0)
-            return trial, max(damping * max(0.2, 1 - (2 * ratio - 1) ** 3), _MIN_DAMPING)
+            return trial, max(damping * max(0.3, 1 - (2 * ratio - 1) ** 3), _MIN_DAMPING)
         damping *= 3 * 2**attempt
     return current, damping
 
 
 def _bent_step(
-    objective: Objective, current: Evaluation, equations: NormalEquations, damping: float
+    objective: Objective,
+    current: Evaluation,
+    equations: NormalEquations,
+    metric: Array,
+    damping: float,
 ) -> tuple[Evaluation, float]:
     """Return the damped step's end, and the gain that the quadratic model promised.
 
@@ -66,17 +76,17 @@ def _bent_step(
     for the residuals found at its end. This is geodesic acceleration to higher
     order, and costs a simulation and an adjoint pass instead of a Jacobian.
     """
-    theta_damping, x0_damping = damping / objective.prior.variance, damping / X0_VARIANCE
+    theta_damping, x0_damping = damping * metric, damping / X0_VARIANCE
     factors = equations.factor(theta_damping, x0_damping)
 
     def damp(step: Point) -> Point:
-        return Point(theta_damping * step.theta, x0_damping * step.x0)
+        return Point(theta_damping @ step.theta, x0_damping * step.x0)
 
     back = factors.solve(equations.gradient)
     promised = max(back.dot(equations.gradient.plus(damp(back))) / 2, np.finfo(float).tiny)
     trial = objective.evaluate(current.point.plus(back, -1))
     for _ in range(_MAX_CORRECTIONS):
-        if not 1e3 * current.cost > trial.cost > current.cost - 0.75 * promised:
+        if not 1e3 * current.cost > trial.cost > current.cost - _GOOD_ENOUGH * promised:
             break
         corrected_back = back.plus(
             factors.solve(objective.gradient(trial, current).plus(damp(back), -1))

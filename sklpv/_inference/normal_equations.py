@@ -68,8 +68,7 @@ class NormalEquations(NamedTuple):
         x0_root = self.x0_root(x0_damping)
         coupling = x0_root.mT @ self.x0_theta
         stacked = coupling.reshape(-1, coupling.shape[2])
-        schur = self.theta_theta - stacked.T @ stacked
-        schur[np.diag_indices_from(schur)] += theta_damping
+        schur = self.theta_theta + theta_damping - stacked.T @ stacked
         return Factorisation(cholesky(schur, self.theta_theta), x0_root, -x0_root @ coupling)
 
 

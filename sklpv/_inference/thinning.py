@@ -9,8 +9,8 @@ import numpy as np
 from sklpv._kernels.structure import Structure
 from sklpv._typing import Array
 
-ROWS_PER_PARAMETER = 8
-_MIN_ROWS = 2000
+ROWS_PER_PARAMETER = 5
+_MIN_ROWS = 1200
 _MAX_STRIDE = 4
 _HEAD = 4  # rows for each state, at the start of a record
 
@@ -19,7 +19,9 @@ def row_weights(structure: Structure, measured: Array, starts: Array) -> Array:
     """How many rows each row stands for: one of every few is drawn, and the others get 0."""
     rows = np.flatnonzero(measured.any(axis=1))
     wanted = max(ROWS_PER_PARAMETER * structure.n_parameters, _MIN_ROWS)
-    stride = int(np.clip(measured.sum(axis=0).min() * structure.n_outputs // wanted, 1, _MAX_STRIDE))
+    stride = int(
+        np.clip(measured.sum(axis=0).min() * structure.n_outputs // wanted, 1, _MAX_STRIDE)
+    )
     # Only a record's first rows tell of a fast initial state, so all of them stay.
     first = np.searchsorted(rows, starts)[np.searchsorted(starts, rows, side="right") - 1]
     head = np.arange(len(rows)) - first < _HEAD * structure.n_states
