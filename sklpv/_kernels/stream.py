@@ -17,7 +17,7 @@ from sklpv._typing import Array
 request_compiled_loops()
 
 _LONG_CHUNK = 2048  # for the light kernels, where the cost of a call matters
-_CHUNK_ENTRIES = 2**18  # of the Jacobian, which should stay in cache
+_CHUNK_ENTRIES = 2**19  # of the Jacobian, which should stay in cache
 
 
 class Trajectory(NamedTuple):
@@ -101,7 +101,8 @@ def _run(
     padded = [_pad(signal, size) for signal in signals]
     with jax.enable_x64(True):
         results = kernel(structure, theta, carry, len(signals[0]), *padded)
-        return [np.asarray(result) for result in results]
+        # np.asarray would wait too, but holding the GIL.
+        return [np.asarray(result.block_until_ready()) for result in results]
 
 
 def _pad(signal: Array, size: int) -> Array:
