@@ -72,16 +72,19 @@ def test_a_saved_estimator_comes_back_whole(build, tmp_path):
             )
 
 
-def test_the_version_1_file_opens_and_predicts_as_it_did():
-    """Never regenerate these two files: they stand for the models that users have saved."""
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_released_file_opens_and_predicts_as_it_did(version, tmp_path):
+    """Never regenerate these files: they stand for the models that users have saved."""
     model, expected = (
-        sklpv.load(DATA / "version1.sklpv"),
-        json.loads((DATA / "version1.json").read_text()),
+        sklpv.load(DATA / f"version{version}.sklpv"),
+        json.loads((DATA / f"version{version}.json").read_text()),
     )
     u = np.array(expected["X"])
-    assert_allclose(
-        model.predict(u, return_std=True), [expected["mean"], expected["std"]], rtol=1e-7
-    )
+    sklpv.save(model, tmp_path / "again")
+    for copy in model, sklpv.load(tmp_path / "again"):
+        assert_allclose(
+            copy.predict(u, return_std=True), [expected["mean"], expected["std"]], rtol=1e-7
+        )
     assert_allclose(model.prior_.predict(u), expected["linear_mean"], rtol=1e-7)
     assert model.set_params(warm_start=True).fit(U, Y).score(U, Y) > 0.99
 

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 
 from sklpv import LPVSSRegressor
+from sklpv._inference.basis import basis_directions
 from sklpv.metrics import coverage, in_confidence_region
 from tests import plants
 from tests.plants import NOISE, bla, inputs, lpv, noisy, record, rms
@@ -130,4 +131,20 @@ def test_models_drawn_from_the_posterior_spread_as_the_bands_say(fitted):
     spread = np.std([plants.numpy_simulation(draw, u, estimator.x0_) for draw in draws], axis=0)
     assert rms(spread[30:]) == pytest.approx(
         rms(estimator.predict_std(u, kind="epistemic")[30:]), rel=0.25
+    )
+
+
+def test_the_states_arbitrary_basis_does_not_widen_the_bands_after_y_init(fitted_lpv):
+    found, (u, y) = fitted_lpv._fitted.identified, record(plants.nonlinear, 30, seed=5)
+    turns = basis_directions(found.structure, found.posterior.theta)
+    root = found.posterior.root + 3 * turns @ np.eye(turns.shape[1], len(turns))
+    vague = copy.copy(fitted_lpv)
+    vague._fitted = replace(
+        vague._fitted, identified=replace(found, posterior=replace(found.posterior, root=root))
+    )
+    assert_allclose(*(m.predict_std(u, y_init=y[:1]) for m in (vague, fitted_lpv)), rtol=1e-6)
+    vague.set_params(uncertainty="laplace")
+    assert (
+        vague.predict_std(u, y_init=y[:1]).max()
+        > 1.2 * fitted_lpv.predict_std(u, y_init=y[:1]).max()
     )

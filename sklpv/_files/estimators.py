@@ -14,7 +14,7 @@ from sklpv._estimators.lpv import LPVSSRegressor
 from sklpv._files import archive, fitted_state
 from sklpv._typing import Array
 
-_FORMAT, _VERSION = "sklpv", 1
+_FORMAT, _VERSION = "sklpv", 2
 _CLASSES = {cls.__name__: cls for cls in (BLAEstimator, LPVSSRegressor)}
 # What damage to a zip, to JSON or to an array header comes out as.
 _DAMAGE = (

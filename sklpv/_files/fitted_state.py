@@ -41,6 +41,7 @@ def encode(fitted: Fitted) -> tuple[dict[str, Any], dict[str, Array]]:
         "correlation_time": found.correlation_time,
         "inflation": calibration.inflation,
         "rival_weights": [rival.weight for rival in calibration.rivals],
+        "bands_revision": calibration.revision,
         "anchored": calibration.anchor is not None,
     }
     arrays = {
@@ -118,6 +119,7 @@ def decode(document: dict[str, Any], array: Callable[..., Array]) -> Fitted:
             array("structural_variance", (n_y,)),
             rivals,
             rival(len(rivals), 0.0) if document["anchored"] else None,
+            int(document.get("bands_revision", 1)),  # format version 1 has none
         ),
         regime=Regime(
             array("regime_signals", (None, n_v)), starts, array("regime_x0", (len(starts), n))

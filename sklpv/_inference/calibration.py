@@ -9,6 +9,7 @@ from sklpv._inference.objective import Evaluation, Objective
 from sklpv._kernels import stream
 from sklpv._typing import Array
 
+REVISION = 2
 _N_SHIFTS, _N_BLOCKS = 24, 8
 
 
@@ -31,6 +32,7 @@ class Calibration:
     structural_variance: Array  # of each output
     rivals: tuple[Rival, ...] = ()
     anchor: Rival | None = None  # the model that the rivals rivalled, if it has since moved
+    revision: int = 1  # of the bands' formula; a saved model keeps the bands that it had
 
 
 def inflation(

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sklpv._inference.basis import basis_directions
-from sklpv._inference.calibration import Calibration, inflation
+from sklpv._inference.calibration import REVISION, Calibration, inflation
 from sklpv._inference.fitting import Fit, Settings, objective, residuals
 from sklpv._inference.posterior import Laplace, log_evidence
 from sklpv._inference.records import Records
@@ -83,7 +83,7 @@ def conclude(fit: Fit, records: Records, settings: Settings) -> Identified:
         )
     factors = equations.factor()
     posterior = Laplace.at(fit.point, factors)
-    determined = float(np.sum(1 - np.sum(posterior.root**2, axis=1) / cost.prior.variance))
+    determined = float(cost.prior.determined(posterior.root).sum())
     # Residuals fall short of new errors by the share of the data that the fit absorbed.
     absorbed = min((determined + fit.point.x0.size) / left.count, 0.9)
     unexplained = np.diag(left.covariance / (1 - absorbed) - covariance)
@@ -96,7 +96,9 @@ def conclude(fit: Fit, records: Records, settings: Settings) -> Identified:
         noise_covariance=covariance,
         correlation_time=left.correlation_time,
         calibration=Calibration(
-            inflation(cost, at, factors, determined), unexplained * (unexplained > chance)
+            inflation(cost, at, factors, determined),
+            unexplained * (unexplained > chance),
+            revision=REVISION,
         ),
         regime=Regime(excerpt.v.copy(), excerpt.starts, at.states[origins]),
         log_evidence=log_evidence(cost, at, factors),

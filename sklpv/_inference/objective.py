@@ -25,6 +25,10 @@ class Prior(NamedTuple):
     mean: Array
     variance: Array
 
+    def determined(self, posterior_root: Array) -> Array:
+        """For each parameter, the share of this variance that the data removed."""
+        return 1 - np.sum(posterior_root**2, axis=1) / self.variance
+
 
 class Evaluation(NamedTuple):
     point: Point

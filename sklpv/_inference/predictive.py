@@ -2,11 +2,12 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
 from sklpv._inference import initial_state
+from sklpv._inference.averages import central_mean
 from sklpv._inference.calibration import Calibration, Rival
 from sklpv._inference.identified import Identified
 from sklpv._inference.initial_state import Belief
@@ -16,6 +17,7 @@ from sklpv._kernels import stream
 from sklpv._typing import Array
 
 CEILING = 1e50  # scaled outputs stop here, so that their squares stay finite
+_OUTLYING = 2.0  # times the rivals' usual distance; one that goes further counts as this far
 _N_GUESSES = 24
 _WIDEN = 2.0  # the spread of an unknown state, over that of the training states
 _USUAL_MARGIN = 1.0  # nats
@@ -46,6 +48,13 @@ class Predictor:
         self.calibration = model.calibration if calibrated else paper
         anchor = self.calibration.anchor
         self.others: list[Rival] = [*self.calibration.rivals, *([anchor] if anchor else [])]
+
+    @cached_property
+    def root(self) -> Array:
+        """A state that was not fitted with θ does not follow its changes of basis."""
+        if self.calibration.revision > 1:
+            return self.model.root_in_fixed_basis()
+        return self.model.posterior.root
 
     def fitted_start(self, record: int) -> Start:
         belief = self.model.posterior.initial_state(record)
@@ -170,10 +179,7 @@ class Predictor:
         self, v: Array, belief: Belief, prediction: Prediction
     ) -> Iterator[tuple[slice, Array, Array]]:
         """Yield, by chunk, the outputs' response to the standard normals behind θ and x0."""
-        n, root = (
-            self.structure.n_states,
-            self.model.posterior.root * np.sqrt(self.calibration.inflation),
-        )
+        n, root = self.structure.n_states, self.root * np.sqrt(self.calibration.inflation)
         loading = np.block([[belief.gain @ root, belief.root], [root, np.zeros((len(root), n))]])
         for rows, J, s in stream.jacobians(
             self.structure, self.theta, prediction.states, v, _ONE_RECORD
@@ -194,9 +200,12 @@ class Predictor:
         distances = np.empty((*mean.shape, n_rivals))
         limit = _ignorance(centre)
         for k, run in enumerate(runs[:n_rivals]):
-            distances[..., k] = np.clip(_hold(run.outputs) - centre, -limit, limit) * np.sqrt(
-                self.others[k].weight
-            )
+            distances[..., k] = np.clip(_hold(run.outputs) - centre, -limit, limit)
+        weights = np.array([rival.weight for rival in self.calibration.rivals])
+        if n_rivals and self.calibration.revision > 1:
+            usual = central_mean(np.moveaxis(np.abs(distances), 2, 0), weights)[..., None]
+            distances = distances.clip(-_OUTLYING * usual, _OUTLYING * usual)
+        distances *= np.sqrt(weights)
         return distances, self._start(start.belief, [run.final_state for run in runs]).others
 
     def _simulate(self, theta: Array, x0: Array, v: Array) -> stream.Trajectory:
