@@ -18,7 +18,7 @@ from common import Data, fit, load, score, validation_split
 from joblib import Parallel, delayed
 
 from sklpv import LPVSSRegressor
-from sklpv._inference import identify, linear, priors, search
+from sklpv._inference import committee, linear, priors, probe, search
 
 # For each variant: the estimator's parameters, and the constants to patch.
 FITS: dict[str, tuple[dict[str, Any], list[tuple[Any, str, Any]]]] = {
@@ -35,7 +35,10 @@ FITS: dict[str, tuple[dict[str, Any], list[tuple[Any, str, Any]]]] = {
     "one recipe for all restarts": ({}, [(priors, "RECIPES", (priors.Recipe(),) * 6)]),
     "no shares between groups of weights": ({}, [(priors, "MAX_SHIFT", 1)]),
     "no price on complexity": ({}, [(search, "PARSIMONY", 0)]),
-    "no consensus": ({}, [(identify, "SCARCE", 0)]),
+    "one cut for all restarts": ({}, [(search, "MAX_TRIALS", 1)]),
+    "no looser refit": ({}, [(committee, "FURTHER_STAGES", 0)]),
+    "no superposition in the probe": ({}, [(probe, "SUPERPOSED", 0)]),
+    "no consensus": ({}, [(committee, "SIZE", 1)]),
 }
 BANDS: dict[str, dict[str, Any]] = {
     "no inflation for colour": {"inflation": 1.0},

@@ -10,7 +10,6 @@ pytestmark = pytest.mark.slow
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
 
-@pytest.mark.xfail(reason="The median test fit is 83.5; see doc/accuracy.rst.", strict=True)
 def test_the_papers_structure_reaches_the_papers_best_fit_rates():
     experiment = runpy.run_path(EXAMPLES / "paper_experiment.py")["experiment"]
     medians = np.median([experiment(draw, "lm", "auto") for draw in range(5)], axis=0)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from sklpv._kernels.structure import Structure
 from sklpv._typing import Array
 
 _ROUND = {"lm": 5, "lbfgs": 250}  # iterations between two estimates of the noise
-_GUESS_WEIGHT = 0.3  # of a guess that nothing doubts, beside a measurement
+_STAGE = {"lm": 4, "lbfgs": 200}  # iterations under one prior of a search
 _MAX_VARIANCE = 10.0  # of an automatic prior; all signals and states are of size 1
 _CORNER_WEIGHT = 0.3
 _DIVERGED = 1e12  # a scaled error beyond this is no start for a solver
@@ -116,7 +117,7 @@ def objective(fit: Fit, records: Records, left: Residuals, settings: Settings) -
     stability = _stability_terms(fit, len(records), left.correlation_time)
     weights = left.weights
     if records.doubt is not None:
-        trust = np.sqrt(_GUESS_WEIGHT / (1 + records.doubt / np.diag(covariance)))
+        trust = 1 / np.sqrt(1 + records.doubt / np.diag(covariance))
         weights = np.where(records.doubt > 0, trust, 1.0 if weights is None else weights)
     whitener = noise.Whitener.of(covariance, records.y, weights)
     return Objective(
@@ -167,6 +168,26 @@ def converge(
             0,
         )
     return fit
+
+
+class Stage(NamedTuple):
+    fit: Fit
+    prior: Prior
+    determined: Array  # for each parameter, the share of its prior variance that the data removed
+
+
+def stage(fit: Fit, records: Records, settings: Settings) -> Stage | None:
+    """Take a few steps under the present prior. Return None if the model diverges."""
+    left = residuals(fit, records, settings.robust)
+    if left is None:
+        return None
+    cost = objective(fit, records, left, settings)
+    max_iter = min(settings.max_iter, _STAGE[settings.solver])
+    fit, solution = descend(fit, cost, left, settings, max_iter)
+    equations = solution.equations or cost.normal_equations(solution.best, thinned=True)
+    if not equations.is_finite():
+        return None
+    return Stage(fit, cost.prior, cost.prior.determined(equations.factor().covariance_root()))
 
 
 def descend(

@@ -7,17 +7,17 @@ import numpy as np
 from sklpv._inference import initial_state, priors
 from sklpv._inference.committee import Committee
 from sklpv._inference.fitting import Fit, Settings, converge, residuals
-from sklpv._inference.holdout import SEARCH_ROWS, Probe, Trial
+from sklpv._inference.holdout import SEARCH_ROWS
 from sklpv._inference.identified import Identified, conclude
 from sklpv._inference.normal_equations import Point
 from sklpv._inference.objective import simulate
+from sklpv._inference.probe import Probe
 from sklpv._inference.records import Records
+from sklpv._inference.rivalry import calibrate
 from sklpv._inference.search import Candidate, search
 from sklpv._inference.workers import Workers
 from sklpv._kernels.structure import Structure
 from sklpv._typing import Array
-
-SCARCE = 50  # measurements for each parameter, below which single optima overfit
 
 
 def identify(
@@ -30,20 +30,19 @@ def identify(
     workers: Workers,
 ) -> Identified:
     """Search from the linear model, fit the winner to all the data, and conclude."""
-    trial = Trial.of(records)
-    if structure.n_scheduling and np.isfinite(trial.held_out).any():
-        probe = Probe.of(records, linear, seed)
-        candidates = search(
-            structure, linear, records, trial, probe, settings, n_restarts, seed, workers
-        )
-        while candidates:
-            committee = Committee.of(candidates, records, trial)
-            fit, committee = _final_fit(committee, records, trial, probe, settings, workers)
-            if probe.passes(fit) and residuals(fit, records, settings.robust):
-                found = conclude(fit, records, settings)
-                calibration = committee.calibrate(found, records, settings.robust)
-                return replace(found, calibration=calibration)
-            candidates = candidates[1:]
+    probe, candidates = Probe.of(structure, linear, records, seed), []
+    if structure.n_scheduling:
+        candidates = search(structure, linear, records, probe, settings, n_restarts, seed, workers)
+    for first in range(len(candidates)):
+        committee = Committee.of(candidates[first:], records)
+        fit, committee, witnesses = _final_fit(committee, records, probe, settings, workers)
+        if not (probe.passes(fit) and residuals(fit, records, settings.robust)):
+            continue
+        # If the best model is alone in its answer, the held-out blocks cannot tell good from bad.
+        if settings.variance is None and not probe.is_confirmed(fit, [linear, *witnesses]):
+            break
+        found = conclude(fit, records, settings)
+        return replace(found, calibration=calibrate(committee, found, records, settings.robust))
     # With its network at zero this model is on a saddle, and stays linear.
     fit = _finish(priors.embed(structure, linear, settings), records, settings, workers)
     return conclude(fit, records, settings)
@@ -82,32 +81,24 @@ def resume(
 
 
 def _final_fit(
-    committee: Committee,
-    records: Records,
-    trial: Trial,
-    probe: Probe,
-    settings: Settings,
-    workers: Workers,
-) -> tuple[Fit, Committee]:
-    alone = replace(settings, overlap=workers.parallel)
-    scarce = np.isfinite(records.y).sum() < SCARCE * committee.members[0].structure.n_parameters
-    if scarce and settings.variance is None:
+    committee: Committee, records: Records, probe: Probe, settings: Settings, workers: Workers
+) -> tuple[Fit, Committee, list[Fit]]:
+    """Return the model, the committee as it then stands, and those members that are not it."""
+    alone, short = replace(settings, overlap=workers.parallel), len(records) <= SEARCH_ROWS
+    if short and settings.variance is None and len(committee.members) > 1:
         committee = committee.refitted(records, settings, workers)
-        if len(committee.members) > 1:
-            return committee.consensus(records, probe, alone), committee
-    k = committee.most_typical(probe) if len(records) <= SEARCH_ROWS else 0
-    fit = _lengthen(committee.members[k], committee.candidates[k], records, trial, alone)
-    return _finish(fit, records, settings, workers), committee
+        return committee.consensus(records, probe, alone), committee, committee.members
+    k, others = committee.most_typical(probe) if short else 0, list(committee.members)
+    fit = _lengthen(others.pop(k), committee.candidates[k], records, alone)
+    return _finish(fit, records, settings, workers), committee, others
 
 
-def _lengthen(
-    fit: Fit, winner: Candidate, records: Records, trial: Trial, settings: Settings
-) -> Fit:
+def _lengthen(fit: Fit, winner: Candidate, records: Records, settings: Settings) -> Fit:
     """Grow the horizon step by step, if a model fitted to pieces drifts over whole records."""
     whole = residuals(fit, records, settings.robust)
     if whole and whole.log_rms < winner.held_out.log_rms + np.log(2):
         return fit
-    horizon = int(trial.training.lengths.max())
+    horizon = int(winner.trial.pieces.lengths.max())
     pieces, (theta, guesses) = records.cut(horizon), winner.fit.point
     x0 = initial_state.for_records(
         fit.structure, theta, pieces, winner.training.covariance, guesses[:8]

@@ -14,15 +14,19 @@ from sklpv._inference.stability import contracting_norm
 from sklpv._kernels.structure import Structure
 from sklpv._typing import Array
 
-RELAXATION = 6.0  # of the automatic variances, from one stage to the next
-FIRST_VARIANCE = 1.0  # times the noise variance, over the number of samples
+RELAXATION = 8.0  # of the matrices' automatic variances, from one stage to the next
+FIRST_VARIANCE = 3.0  # times the noise variance, over the number of samples
 # The variance of M_0 over that of the rest. Loose, so that it forgets the held-out blocks,
 # which the linear model saw; but not for a fresh start, which would turn into that model.
 LTI_FREEDOM, FRESH_FREEDOM = 1000.0, 3.0
-NETWORK_GAIN = 0.2  # of the first weights; a nearly linear network learns its own features
 MAX_SHIFT = 3.0  # of a group's share of the variance, in one stage
+# The network is free from the start to find its features. The matrices decide what they add.
+NETWORK_GAIN = 0.2  # the variance of its first weights, times the fan-in
+NETWORK_VARIANCE, NETWORK_RELAXATION = 0.1, 1.3
+# Its prior is centred on those weights and drifts to zero, where at first it would be erased.
+_REMEMBERED = 0.3
 _MAX_DAMPING = 1e3
-_SUPPRESSED = 1e-3
+_SUPPRESSED, _DISCOURAGED = 1e-3, 1e-2
 _PAPER_START = 1e-3  # the spread of the scheduled matrices at a start under a given prior
 
 
@@ -32,16 +36,17 @@ class Recipe(NamedTuple):
     state: bool = True
     output: bool = True
     products: bool = True  # rho times x and u; without them rho only adds a term
+    inputs: bool = True  # without them the plant is driven linearly
     fresh: bool = False  # forget the linear model, which a strong nonlinearity misleads
 
 
 RECIPES = (
     Recipe(),
-    Recipe(output=False, products=False),
-    Recipe(fresh=True),
     Recipe(output=False),
-    Recipe(state=False, products=False, fresh=True),
+    Recipe(fresh=True),
+    Recipe(output=False, inputs=False),
     Recipe(state=False),
+    Recipe(output=False, products=False),
 )
 
 
@@ -53,32 +58,51 @@ def begin(
     recipe = RECIPES[index % len(RECIPES)] if settings.variance is None else Recipe()
     if recipe.fresh and settings.lti_variance is None:
         prior = _fresh_linear_model(prior, records, rng)
-    fit = embed(structure, prior, settings)
-    theta, variance = fit.point.theta.copy(), fit.prior_variance.copy()
-    lti = is_lti(structure)
+    fit, lti = embed(structure, prior, settings), is_lti(structure)
     if settings.lti_variance is None:
-        variance[lti] *= (
-            (FRESH_FREEDOM if recipe.fresh else LTI_FREEDOM) * FIRST_VARIANCE / len(records)
-        )
-    gain = NETWORK_GAIN if settings.variance is None else 1.0
-    for W, b in structure.layers(structure.unpack(theta).network):
-        fan = W.shape[1] if settings.variance is None else sum(W.shape) / 2  # Xavier's
-        W[:] = rng.normal(size=W.shape) * np.sqrt(gain / fan)
-        if b is not None and settings.variance is None:
-            b[:] = 0.3 * rng.normal(size=b.shape)
-    mean = fit.prior_mean
+        freedom = FRESH_FREEDOM if recipe.fresh else LTI_FREEDOM
+        factor = np.where(lti, freedom * FIRST_VARIANCE / len(records), 1.0)
+        fit = replace(fit, prior_variance=fit.prior_variance * factor, per_noise=lti)
     if settings.variance is None:
-        # Centred on zero, a tight prior would erase the network and leave a saddle.
-        mean = theta.copy()
-        variance[~lti] *= FIRST_VARIANCE / len(records) * _emphasis(structure, recipe)[~lti]
-    elif not settings.stable:
-        scheduled = _groups(structure) > 0
-        structure.unpack(scheduled).network[:] = False
-        theta[scheduled] = _PAPER_START * rng.normal(size=scheduled.sum())
-        structure.unpack(theta).state[:, 1:] *= np.sqrt(_speeds(prior))
-    per_noise = np.where(lti, settings.lti_variance is None, settings.variance is None)
-    point = fit.point._replace(theta=theta)
-    return replace(fit, point=point, prior_mean=mean, prior_variance=variance, per_noise=per_noise)
+        return _automatic_start(fit, recipe, len(records), rng)
+    theta = fit.point.theta.copy()
+    blocks = structure.unpack(theta)
+    for W, _ in structure.layers(blocks.network):
+        W[:] = rng.normal(size=W.shape) * np.sqrt(2 / sum(W.shape))  # Xavier's
+    if not settings.stable:
+        for scheduled in blocks.state[:, 1:], blocks.output[:, 1:]:
+            scheduled[:] = _PAPER_START * rng.normal(size=scheduled.shape)
+        blocks.state[:, 1:] *= np.sqrt(_speeds(prior))
+    return replace(fit, point=fit.point._replace(theta=theta))
+
+
+def _automatic_start(fit: Fit, recipe: Recipe, n_samples: int, rng: np.random.Generator) -> Fit:
+    structure, theta = fit.structure, fit.point.theta.copy()
+    for W, b in structure.layers(structure.unpack(theta).network):
+        W[:] = rng.normal(size=W.shape) * np.sqrt(NETWORK_GAIN / W.shape[1])
+        if b is not None:
+            b[:] = 0.3 * rng.normal(size=b.shape)
+    emphasis, network = _emphasis(structure, recipe), _is_network(structure)
+    theta[network] *= np.sqrt(emphasis[network])
+    scheduled = ~(is_lti(structure) | network)
+    factor = np.select(
+        [scheduled, network],
+        [emphasis * FIRST_VARIANCE / n_samples, emphasis * NETWORK_VARIANCE],
+        1,
+    )
+    return replace(
+        fit,
+        point=fit.point._replace(theta=theta),
+        prior_mean=theta,
+        prior_variance=fit.prior_variance * factor,
+        per_noise=fit.per_noise | scheduled,
+    )
+
+
+def held_linear(fit: Fit) -> Fit:
+    """Tighten the prior on all but M_0, so that the model stays linear."""
+    factor = np.where(is_lti(fit.structure), 1.0, 1e-6)
+    return replace(fit, prior_variance=fit.prior_variance * factor)
 
 
 def embed(structure: Structure, prior: Fit, settings: Settings) -> Fit:
@@ -117,22 +141,30 @@ def overrule(fit: Fit, settings: Settings) -> Fit:
     return replace(fit, prior_variance=variance, per_noise=per_noise)
 
 
-def relax(fit: Fit, prior: Prior, posterior_variance: Array) -> Fit:
+def relax(fit: Fit, prior: Prior, determined: Array) -> Fit:
     """Loosen the automatic prior, most for the groups of weights that the data use.
 
     The shares follow MacKay's evidence update. The overall level does not: with
     coloured residuals the evidence overfits, so held-out data choose it.
     """
     groups = _groups(fit.structure) * fit.per_noise
-    determined = np.bincount(groups, np.maximum(1 - posterior_variance / prior.variance, 0))
+    determined = np.bincount(groups, np.maximum(determined, 0))
     used = np.bincount(groups, (fit.point.theta - prior.mean) ** 2 / prior.variance)
     average = (used[1:].sum() + 1e-12) / (determined[1:].sum() + 1e-12)
     shift = np.clip((used / average + 0.1) / (determined + 0.1), 1 / MAX_SHIFT, MAX_SHIFT)
     shift[0] = 1
-    factor = np.where(fit.per_noise, RELAXATION * shift[groups], 1.0)
-    # A solver that a kink brought to a halt gets a new chance.
-    damping = fit.damping and min(fit.damping, _MAX_DAMPING)
-    return replace(fit, prior_variance=fit.prior_variance * factor, damping=damping)
+    network = _is_network(fit.structure)
+    return replace(
+        loosen(fit, np.where(network, NETWORK_RELAXATION, shift[groups])),
+        prior_mean=np.where(network, _REMEMBERED, 1) * fit.prior_mean,
+        # A solver that a kink brought to a halt gets a new chance.
+        damping=fit.damping and min(fit.damping, _MAX_DAMPING),
+    )
+
+
+def loosen(fit: Fit, shift: Array | float = 1.0) -> Fit:
+    factor = np.where(fit.per_noise, RELAXATION, 1.0) * shift
+    return replace(fit, prior_variance=fit.prior_variance * factor)
 
 
 def is_lti(structure: Structure) -> Array:
@@ -143,18 +175,20 @@ def is_lti(structure: Structure) -> Array:
     return mask
 
 
+def _is_network(structure: Structure) -> Array:
+    mask = np.zeros(structure.n_parameters, bool)
+    structure.unpack(mask).network[:] = True
+    return mask
+
+
 def _groups(structure: Structure) -> Array:
-    """0 for M_0; a number each for the scheduled A, B, C, D, offsets, network inputs and layers."""
+    """A number each for the scheduled A, B, C, D and the two offsets; 0 for the rest."""
     groups = np.zeros(structure.n_parameters, int)
     blocks = structure.unpack(groups)
     for first, block in (1, blocks.state), (4, blocks.output):
         block[:, 1:] = first + (np.arange(block.shape[2]) >= structure.n_states)
         if structure.intercept:
             block[:, 1:, -1] = first + 2
-    for depth, (W, b) in enumerate(structure.layers(blocks.network)):
-        W[:] = groups.max() + 1 + (np.arange(W.shape[1]) if depth == 0 else 0)
-        if b is not None:
-            b[:] = groups.max() + 1
     return groups
 
 
@@ -165,6 +199,11 @@ def _emphasis(structure: Structure, recipe: Recipe) -> Array:
         block *= 1.0 if wanted else _SUPPRESSED
         if structure.intercept and not recipe.products:
             block[..., :-1] *= _SUPPRESSED
+    if not recipe.inputs:
+        inputs = slice(structure.n_states, structure.n_states + structure.n_inputs)
+        blocks.state[..., inputs] *= _DISCOURAGED
+        for W, _ in structure.layers(blocks.network)[:1]:
+            W[:, inputs] *= _DISCOURAGED
     return emphasis
 
 
