@@ -42,6 +42,15 @@ def test_one_sinusoid_gets_a_warning_and_wide_bands_on_a_richer_input(make):
     assert model.predict_std(NEW).mean() > 2 * model.predict_std(u).mean()
 
 
+def test_one_sinusoid_gets_its_warning_also_where_no_linear_model_is_fitted():
+    u = np.sin(0.2 * np.arange(600))[:, None]
+    y, trained = noisy(plants.linear(u), 0), record(plants.linear)
+    given = lpv(prior=bla().fit(*trained).to_control())
+    for model in given, lpv(warm_start=True).fit(*trained):
+        with pytest.warns(DataWarning, match="Poor excitation"):
+            model.fit(u, y)
+
+
 @pytest.mark.parametrize("pole", [0.999, 1.0])
 def test_a_slow_pole_and_an_integrator_are_fitted(make, pole):
     u = inputs(3000, 0)

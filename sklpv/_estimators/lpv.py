@@ -14,6 +14,7 @@ from sklpv._estimators.base import StateSpaceRegressor, draw_seed
 from sklpv._estimators.bla import BLAEstimator
 from sklpv._inference import identify, linear, search
 from sklpv._inference.fitting import Settings
+from sklpv._inference.records import Records
 from sklpv._inference.workers import Workers
 from sklpv._kernels.stream import compile_kernels
 from sklpv._kernels.structure import Structure
@@ -278,6 +279,8 @@ class LPVSSRegressor(StateSpaceRegressor):
         structure = self._structure(self.n_states or len(centre.A), units)
         limits.check_size(structure, records, self.stable)
         settings = self._settings(structure, units)
+        if self.prior is not None and not isinstance(self.prior, BLAEstimator):
+            _warn_of_doubtful_data(structure, records, units, settings)
         start = linear.adopt(structure.linear, centre, records, settings)
         n_restarts = self.n_restarts or search.affordable_restarts(structure, records)
         found = identify.identify(
@@ -297,9 +300,9 @@ class LPVSSRegressor(StateSpaceRegressor):
             )
         records = data.to_records(inputs, data.match_outputs(outputs, units, "y"), units)
         limits.check_size(structure, records, self.stable)
-        found = identify.resume(
-            previous, records, self._settings(structure, units), self._workers()
-        )
+        settings = self._settings(structure, units)
+        _warn_of_doubtful_data(structure, records, units, settings)
+        found = identify.resume(previous, records, settings, self._workers())
         self._keep(found, units, inputs, outputs, records)
 
     def _structure(self, n_states: int, units: Units) -> Structure:
@@ -353,3 +356,11 @@ class LPVSSRegressor(StateSpaceRegressor):
 
     def _workers(self) -> Workers:
         return Workers(self.n_jobs, bool(self.verbose))
+
+
+def _warn_of_doubtful_data(
+    structure: Structure, records: Records, units: Units, settings: Settings
+) -> None:
+    """For data that no linear fit has seen; that fit gives these warnings itself."""
+    names = tuple(units.feature_names[k] for k in units.order[: structure.n_inputs])
+    limits.warn_of_doubtful_data(records, names, structure.n_states, settings.robust)
