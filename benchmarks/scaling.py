@@ -101,7 +101,8 @@ def repeats(count: int) -> str:
 
 
 def jobs(n: int) -> str:
-    model, data = compiled(n_states=4, n_restarts=16), plant(n)
+    """A whole long fit. The second one includes starting its worker processes."""
+    model, data = compiled(n_states=6, n_restarts=48), plant(n)
     serial, parallel = (timed(model.set_params(n_jobs=count).fit, *data) for count in (1, 2))
     return f"{serial:.1f},{parallel:.1f},{serial / parallel:.2f}"
 

@@ -14,7 +14,7 @@ from sklpv._inference.objective import simulate
 from sklpv._inference.probe import Probe
 from sklpv._inference.records import Records
 from sklpv._inference.rivalry import calibrate
-from sklpv._inference.search import Candidate, search
+from sklpv._inference.search import Candidate, search, seconds_a_restart
 from sklpv._inference.workers import Workers
 from sklpv._kernels.structure import Structure
 from sklpv._typing import Array
@@ -30,6 +30,7 @@ def identify(
     workers: Workers,
 ) -> Identified:
     """Search from the linear model, fit the winner to all the data, and conclude."""
+    workers = workers.for_work(n_restarts * seconds_a_restart(structure, records))
     probe, candidates = Probe.of(structure, linear, records, seed), []
     if structure.n_scheduling:
         candidates = search(structure, linear, records, probe, settings, n_restarts, seed, workers)

@@ -84,6 +84,12 @@ def affordable_restarts(structure: Structure, records: Records) -> int:
     return int(np.clip(round(_BUDGET / size), len(priors.RECIPES), _MAX_RESTARTS))
 
 
+def seconds_a_restart(structure: Structure, records: Records) -> float:
+    """Roughly: thirty iterations of the recursion and of JᵀJ. It never affects a result."""
+    p, n_rows = structure.n_parameters, min(len(records), SEARCH_ROWS)
+    return 30 * n_rows * p * (2e-9 * structure.n_states + 3e-11 * p * structure.n_outputs)
+
+
 def search(
     structure: Structure,
     linear: Fit,
@@ -114,7 +120,6 @@ def search(
             course = replace(course, baseline=baseline)
         courses.append(course)
 
-    workers = workers.for_work(n_restarts * _seconds_a_restart(structure, trial.training))
     paths = _race(courses, paths, workers)
     candidates = sorted((path.best for path in paths if path.best), key=lambda best: -best.score)
     baselines = [course.baseline for course in courses if course.baseline]
@@ -147,12 +152,6 @@ def _beyond_chance(candidates: list[Candidate], baselines: list[Candidate]) -> b
         chance = np.sqrt(baseline.held_out.correlation_time / max(baseline.held_out.count, 1)) / 2
         margins.append(max(gains, default=0.0) - chance)
     return bool(np.mean(margins) > 0)
-
-
-def _seconds_a_restart(structure: Structure, records: Records) -> float:
-    """Roughly: forty iterations of the recursion and of JᵀJ. It never affects a result."""
-    p = structure.n_parameters
-    return 40 * len(records) * p * (2e-9 * structure.n_states + 3e-11 * p * structure.n_outputs)
 
 
 def _follow(courses: list[_Course], n_stages: int, path: _Path) -> _Path:
