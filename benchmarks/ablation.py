@@ -1,7 +1,8 @@
 """What each ingredient of the default fit earns: ``python benchmarks/ablation.py FOLDER NAME ...``.
 
 Each is switched off in turn. Scores come from folds of the training records, so
-they may guide a change to the defaults; the test records may not.
+they may guide a change to the defaults; the test records may not. The name ``linear``
+stands for eight short simulated records of a linear plant.
 """
 
 import argparse
@@ -16,6 +17,7 @@ from unittest import mock
 import numpy as np
 from common import Data, fit, load, score, validation_split
 from joblib import Parallel, delayed
+from scipy.signal import lfilter
 
 from sklpv import LPVSSRegressor
 from sklpv._inference import committee, linear, priors, probe, search
@@ -61,6 +63,17 @@ def run(variant: str, data: Data, n_restarts: int) -> dict[str, list[float]]:
     return {name: list(score(one, data).values()) for name, one in models.items()}
 
 
+def linear_plant(seed: int) -> Data:
+    """A hundred noisy samples to train on, and a noise-free test at twice the amplitude."""
+    rng = np.random.default_rng(seed)
+    data: Data = {"n_states": 2, "warmup": 0}
+    for part, n, amplitude, noise in ("train", 100, 1, 0.1), ("test", 500, 2, 0):
+        u = amplitude * rng.normal(size=(n, 1))
+        y = lfilter([0, 0.3, 0.15], [1, -1.2, 0.52], u, axis=0)
+        data |= {f"u_{part}": u, f"y_{part}": y + noise * rng.normal(size=y.shape)}
+    return data
+
+
 def without(model: LPVSSRegressor, changes: dict[str, Any]) -> LPVSSRegressor:
     model, found = copy.copy(model), model._fitted.identified
     calibration = replace(found.calibration, **changes)
@@ -78,13 +91,17 @@ def main() -> None:
     parser.add_argument("names", nargs="+")
     parser.add_argument("--folds", type=int, nargs="+", default=[1, 2])
     parser.add_argument("--restarts", type=int, default=12)
+    parser.add_argument("--only", nargs="+", choices=FITS, default=list(FITS))
     arguments = parser.parse_args()
+    variants = list(dict.fromkeys(["the defaults", *arguments.only]))
     splits = [
         validation_split(load(arguments.folder / f"{name}.npz"), fold)
         for name, fold in product(arguments.names, arguments.folds)
+        if name != "linear"
     ]
+    splits += [linear_plant(seed) for seed in range(8) if "linear" in arguments.names]
     tasks = (
-        delayed(run)(variant, split, arguments.restarts) for variant, split in product(FITS, splits)
+        delayed(run)(variant, split, arguments.restarts) for variant, split in product(variants, splits)
     )
     scores: dict[str, list[list[float]]] = {}
     for result in Parallel(-1)(tasks):
@@ -93,7 +110,7 @@ def main() -> None:
 
     print("variant,RMSE over the defaults',worst ratio,coverage,least,NLPD less the defaults'")
     base = np.array(scores["the defaults"])
-    for name in [*FITS, *BANDS]:
+    for name in [*variants, *BANDS]:
         rmse, coverage, nlpd = np.transpose(scores[name])
         ratio = rmse / base[:, 0]
         print(
