@@ -101,7 +101,8 @@ def main() -> None:
     ]
     splits += [linear_plant(seed) for seed in range(8) if "linear" in arguments.names]
     tasks = (
-        delayed(run)(variant, split, arguments.restarts) for variant, split in product(variants, splits)
+        delayed(run)(variant, split, arguments.restarts)
+        for variant, split in product(variants, splits)
     )
     scores: dict[str, list[list[float]]] = {}
     for result in Parallel(-1)(tasks):

@@ -81,7 +81,9 @@ def iteration(n_states: int, n_scheduling: int, hidden: tuple[int, ...]) -> str:
 
 def samples(n: int) -> str:
     model, (u, y) = compiled(n_states=3), plant(n)
-    return f"{n},{timed(model.fit, u, y):.1f},{timed(model.predict_std, u):.2f},{peak_mib()}"
+    fitting_time = timed(model.fit, u, y)
+    band_time = min(timed(model.predict_std, u) for _ in range(3))
+    return f"{n},{fitting_time:.1f},{band_time:.2f},{peak_mib()}"
 
 
 def large(n: int) -> str:

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     import control
 
 _MAX_ITER = {"lm": 200, "lbfgs": 6000}
-_LBFGS_FROM = 3000  # parameters; an estimate, which benchmarks/scaling.py can check
+_LBFGS_FROM = 1500  # parameters; benchmarks/scaling.py measures the crossover
 _POSITIVE = Interval(Real, 0, None, closed="neither")
 _COUNT = Interval(Integral, 1, None, closed="left")
 

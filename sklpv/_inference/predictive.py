@@ -18,6 +18,7 @@ from sklpv._typing import Array
 
 CEILING = 1e50  # scaled outputs stop here, so that their squares stay finite
 _OUTLYING = 2.0  # times the rivals' usual distance; one that goes further counts as this far
+_CHUNK = 4096
 _N_GUESSES = 24
 _WIDEN = 2.0  # the spread of an unknown state, over that of the training states
 _USUAL_MARGIN = 1.0  # nats
@@ -192,20 +193,23 @@ class Predictor:
 
     def _disagreement(self, v: Array, start: Start, mean: Array) -> tuple[Array, Array]:
         """Return the rivals' weighted distances from the model, and their last states."""
-        runs = [
-            self._simulate(o.theta, x, v) for o, x in zip(self.others, start.others, strict=True)
+        runs = [  # without their states, which would fill the memory
+            self._simulate(o.theta, x, v)._replace(states=np.zeros(0))
+            for o, x in zip(self.others, start.others, strict=True)
         ]
         n_rivals = len(self.calibration.rivals)
         centre = _hold(runs[-1].outputs) if self.calibration.anchor else mean
         distances = np.empty((*mean.shape, n_rivals))
-        limit = _ignorance(centre)
-        for k, run in enumerate(runs[:n_rivals]):
-            distances[..., k] = np.clip(_hold(run.outputs) - centre, -limit, limit)
+        outputs = [_hold(run.outputs) for run in runs[:n_rivals]]
         weights = np.array([rival.weight for rival in self.calibration.rivals])
-        if n_rivals and self.calibration.revision > 1:
-            usual = central_mean(np.moveaxis(np.abs(distances), 2, 0), weights)[..., None]
-            distances = distances.clip(-_OUTLYING * usual, _OUTLYING * usual)
-        distances *= np.sqrt(weights)
+        for first in range(0, len(v) if n_rivals else 0, _CHUNK):  # which stays in cache
+            rows = slice(first, first + _CHUNK)
+            limit = _ignorance(centre[rows])
+            d = np.clip([y[rows] - centre[rows] for y in outputs], -limit, limit)
+            if self.calibration.revision > 1:
+                limit = _OUTLYING * central_mean(np.abs(d), weights)
+                d = d.clip(-limit, limit)
+            distances[rows] = np.moveaxis(d, 0, 2) * np.sqrt(weights)
         return distances, self._start(start.belief, [run.final_state for run in runs]).others
 
     def _simulate(self, theta: Array, x0: Array, v: Array) -> stream.Trajectory:
