@@ -3,13 +3,12 @@
 import os
 import warnings
 from contextlib import suppress
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from sklpv._inference import noise
 from sklpv._inference.checks import excitation_orders
+from sklpv._inference.linear import despiked
 from sklpv._inference.records import Records
 from sklpv._inference.subspace import autoregress
 from sklpv._kernels.structure import Structure
@@ -65,8 +64,7 @@ def warn_of_doubtful_data(
                 DataWarning,
                 stacklevel=2,
             )
-    clean = replace(records, y=noise.drop_spikes(records.y)) if robust else records
-    radius = autoregress(clean, len(names)).spectral_radius
+    radius = autoregress(despiked(records, robust), len(names)).spectral_radius
     if radius > 1.01 and radius ** min(records.lengths.max(), 1000) > 1e3:
         warnings.warn(
             f"The plant looks unstable (a pole of magnitude {radius:.3f}) and recorded under "

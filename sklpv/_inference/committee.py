@@ -45,8 +45,7 @@ class Committee:
 
     def most_typical(self, probe: Probe) -> int:
         """The member with a low held-out error that also agrees with the others on the probe."""
-        held_out = np.exp([2 * c.held_out.log_rms for c in self.candidates])
-        return int(np.argmin(held_out + _AGREEMENT * self._responses(probe)[1].mean(axis=(1, 2))))
+        return self._most_typical(self._responses(probe)[1])
 
     def consensus(self, records: Records, probe: Probe, settings: Settings) -> Fit:
         """Fit one model to the records and to the members' mean response to the probe.
@@ -62,11 +61,15 @@ class Committee:
             np.append(records.starts, len(records)),
             np.vstack([np.zeros(records.y.shape), np.maximum(doubt, np.finfo(float).tiny)]),
         )
-        fit = self.members[self.most_typical(probe)]
+        fit = self.members[self._most_typical(squares)]
         theta, x0 = fit.point
         fit = replace(fit, point=Point(theta, np.vstack([x0, x0[:1]])))
         fit = converge(fit, both, replace(settings, tol=_SLACK * settings.tol))
         return replace(fit, point=Point(fit.point.theta, fit.point.x0[:-1]))
+
+    def _most_typical(self, squares: Array) -> int:
+        held_out = np.exp([2 * c.held_out.log_rms for c in self.candidates])
+        return int(np.argmin(held_out + _AGREEMENT * squares.mean(axis=(1, 2))))
 
     def _responses(self, probe: Probe) -> tuple[Array, Array]:
         """The members' mean response to the probe, and each one's squared distance from it."""

@@ -41,7 +41,7 @@ def choose_order(
 ) -> int:
     """Raise the order while it pays by the BIC, counting only independent residuals."""
     excerpt, _ = records.excerpt(_SEARCH_ROWS // 4, 2)
-    delay = subspace.autoregress(_despiked(records, settings), structure.n_inputs).dead_time
+    delay = subspace.autoregress(despiked(records, settings.robust), structure.n_inputs).dead_time
     per_state = structure.n_inputs + structure.n_outputs
     count = int(np.isfinite(excerpt.y).sum())
     best_order, best = 1, None
@@ -67,7 +67,7 @@ def adopt(structure: Structure, model: Affine, records: Records, settings: Setti
     model = resize(model, structure.n_states)
     limit = 1 + 10 / records.lengths.max()
     model = model._replace(A=subspace.stabilise(model.A, limit))
-    return _solve_linear_terms(structure, model, _despiked(records, settings), ("b", "d"))
+    return _solve_linear_terms(structure, model, despiked(records, settings.robust), ("b", "d"))
 
 
 def resize(model: Affine, n_states: int) -> Affine:
@@ -127,7 +127,7 @@ def _try_start(
     structure: Structure, records: Records, settings: Settings, seed: int, horizon: int | None
 ) -> tuple[Fit, Residuals] | None:
     n_x, n_u, n_y = structure.n_states, structure.n_inputs, structure.n_outputs
-    clean = _despiked(records, settings)
+    clean = despiked(records, settings.robust)
     if horizon is None:  # the start that any record allows, however short
         poles = 1 - np.geomspace(0.5, np.clip(5 / len(records), 0.01, 0.2), n_x)
         A, C = np.diag(poles), np.random.default_rng(seed).normal(size=(n_y, n_x))
@@ -164,8 +164,8 @@ def _restate(fit: Fit, records: Records) -> Fit:
     return as_prior(fit.structure, model, fit.point.x0, records)
 
 
-def _despiked(records: Records, settings: Settings) -> Records:
-    return replace(records, y=noise.drop_spikes(records.y)) if settings.robust else records
+def despiked(records: Records, robust: bool) -> Records:
+    return replace(records, y=noise.drop_spikes(records.y)) if robust else records
 
 
 def _gramian_root(A: Array, B: Array) -> Array:
