@@ -20,7 +20,8 @@ from joblib import Parallel, delayed
 from scipy.signal import lfilter
 
 from sklpv import LPVSSRegressor
-from sklpv._inference import committee, linear, priors, probe, search
+from sklpv._linear import linear
+from sklpv._selection import ensemble, priors, probe, search
 
 # For each variant: the estimator's parameters, and the constants to patch.
 FITS: dict[str, tuple[dict[str, Any], list[tuple[Any, str, Any]]]] = {
@@ -37,16 +38,16 @@ FITS: dict[str, tuple[dict[str, Any], list[tuple[Any, str, Any]]]] = {
     "one recipe for all restarts": ({}, [(priors, "RECIPES", (priors.Recipe(),) * 6)]),
     "no shares between groups of weights": ({}, [(priors, "MAX_SHIFT", 1)]),
     "no price on complexity": ({}, [(search, "PARSIMONY", 0)]),
-    "one cut for all restarts": ({}, [(search, "MAX_TRIALS", 1)]),
-    "no looser refit": ({}, [(committee, "FURTHER_STAGES", 0)]),
+    "one cut for all restarts": ({}, [(search, "MAX_FOLDS", 1)]),
+    "no looser refit": ({}, [(ensemble, "FURTHER_STAGES", 0)]),
     "no superposition in the probe": ({}, [(probe, "SUPERPOSED", 0)]),
-    "no consensus": ({}, [(committee, "SIZE", 1)]),
+    "no consensus": ({}, [(ensemble, "SIZE", 1)]),
 }
 BANDS: dict[str, dict[str, Any]] = {
     "no inflation for colour": {"inflation": 1.0},
-    "no rival optima": {"rivals": ()},
+    "no member optima": {"members": ()},
     "no structural variance": {"structural_variance": 0},
-    "none of the three (Laplace)": {"inflation": 1.0, "rivals": (), "structural_variance": 0},
+    "none of the three (Laplace)": {"inflation": 1.0, "members": (), "structural_variance": 0},
 }
 
 

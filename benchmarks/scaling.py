@@ -18,11 +18,14 @@ import numpy as np
 from scipy.signal import lfilter
 
 from sklpv import LPVSSRegressor
-from sklpv._inference import fitting, levenberg_marquardt, linear, priors
-from sklpv._inference.records import Records
-from sklpv._inference.workers import Workers
+from sklpv._estimation import fitting
+from sklpv._estimation.records import Records
+from sklpv._estimation.solvers import levenberg_marquardt
 from sklpv._kernels.runtime import single_threaded_blas
 from sklpv._kernels.structure import Structure
+from sklpv._linear import linear
+from sklpv._parallel import Workers
+from sklpv._selection import priors
 from sklpv.datasets import make_msd
 
 
@@ -67,7 +70,7 @@ def iteration(n_states: int, n_scheduling: int, hidden: tuple[int, ...]) -> str:
     J = np.ones((data.y_train.size, structure.n_parameters + n_states))
     with single_threaded_blas():
         fit, records = start(structure, data.X_train, data.y_train, settings)
-        cost = fitting.objective(fit, records, fitting.residuals(fit, records, False), settings)
+        cost = fitting.objective(fit, records, fitting.residuals_of(fit, records, False), settings)
         step = levenberg_marquardt.minimise(cost, cost.evaluate(fit.point), 3, 0)
         cost.gradient(step.best)
         times = []
@@ -121,7 +124,7 @@ def crossover(n_states: int, n_scheduling: int, width: int, seconds: float) -> s
             fit, deadline = first, time.perf_counter() + seconds
             while time.perf_counter() < deadline:
                 fit = fitting.converge(fit, records, steps)
-            row.append(np.exp(fitting.residuals(fit, records, False).log_rms))
+            row.append(np.exp(fitting.residuals_of(fit, records, False).log_rms))
     return f"{structure.n_parameters},{seconds},{row[0]:.4f},{row[1]:.4f}"
 
 

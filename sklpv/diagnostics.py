@@ -9,10 +9,10 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtri
 from sklearn.utils import check_scalar
 
-from sklpv._estimators import data
+from sklpv._data import tables
+from sklpv._estimation.noise import correlate
 from sklpv._estimators.base import check_confidence
 from sklpv._estimators.pipelines import final_step
-from sklpv._inference.noise import correlate
 from sklpv._typing import Array
 
 __all__ = ["ResidualCorrelations", "residual_correlations"]
@@ -83,9 +83,9 @@ def residual_correlations(
     estimator, X = final_step(estimator, X)
     mean = estimator.predict(X, x0=x0, y_init=y_init, records=records)
     check_scalar(max_lag, "max_lag", Integral, min_val=1, max_val=len(mean) - 1)
-    inputs = data.read_inputs(estimator, X, records, reset=False)
-    measured = data.match_outputs(
-        data.read_targets(estimator, y, len(mean)), estimator._fitted.units, "y"
+    inputs = tables.read_inputs(estimator, X, records, reset=False)
+    measured = tables.match_outputs(
+        tables.read_targets(estimator, y, len(mean)), estimator._fitted.units, "y"
     )
     order, starts = inputs.layout.order, inputs.layout.starts
     errors, u = (

@@ -11,11 +11,11 @@ from scipy import stats
 from sklearn.utils import check_scalar
 from sklearn.utils.metadata_routing import MetadataRequest
 
+from sklpv._data.layout import Layout
+from sklpv._data.tables import read_outputs
+from sklpv._data.timeline import split_time
 from sklpv._estimators.base import check_confidence
-from sklpv._estimators.data import read_outputs
-from sklpv._estimators.layout import Layout
 from sklpv._estimators.scores import r2_of_measured
-from sklpv._estimators.timeline import split_time
 from sklpv._typing import Array
 
 __all__ = [

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from sklpv._estimators.data import Inputs
+from sklpv._data.tables import Inputs
 from sklpv._model.units import Units
 from sklpv._typing import Array
 

@@ -13,22 +13,23 @@ from scipy.special import ndtri
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_consistent_length, check_random_state, check_scalar
-from sklearn.utils._param_validation import Interval, StrOptions
 from sklearn.utils.validation import check_is_fitted
 
-from sklpv._estimators import data
+from sklpv._compat.sklearn import Interval, StrOptions
+from sklpv._data import tables
+from sklpv._estimation import noise
+from sklpv._estimation.objective import simulate
+from sklpv._estimation.records import Records
 from sklpv._estimators.handoff import fingerprint
 from sklpv._estimators.scores import r2_of_measured
 from sklpv._estimators.simulation import Fitted, Simulation, Simulator
 from sklpv._estimators.summary import summarise
-from sklpv._inference import checks, noise, update
-from sklpv._inference.identified import Identified
-from sklpv._inference.objective import simulate
-from sklpv._inference.records import Records
 from sklpv._kernels.runtime import single_threaded_blas
 from sklpv._model.posterior import Posterior
 from sklpv._model.units import Scale, Units
 from sklpv._typing import Array, Seed
+from sklpv._uncertainty import novelty, update
+from sklpv._uncertainty.identified import Identified
 
 _START = dict.fromkeys(("records", "x0", "y_init"), True)
 
@@ -260,7 +261,7 @@ class StateSpaceRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         """
         with self._simulator(X, x0, y_init, records) as simulator:
             states = simulator.gather(simulator.mean(), "states")
-            return checks.novelty(self._fitted.identified, states, simulator.v)
+            return novelty.novelty(self._fitted.identified, states, simulator.v)
 
     def score(
         self,
@@ -291,7 +292,7 @@ class StateSpaceRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             The mean over the outputs.
         """
         mean = self.predict(X, x0=x0, y_init=y_init, records=records)
-        measured = data.match_outputs(data.read_outputs(y), self._fitted.units, "y")
+        measured = tables.match_outputs(tables.read_outputs(y), self._fitted.units, "y")
         weights = None if sample_weight is None else np.asarray(sample_weight)
         check_consistent_length(mean, measured, weights)
         return r2_of_measured(measured, mean.reshape(measured.shape), weights)
@@ -316,16 +317,18 @@ class StateSpaceRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self
         """
         check_is_fitted(self)
-        fitted, inputs = self._fitted, data.read_inputs(self, X, records, reset=False)
-        outputs = data.match_outputs(data.read_targets(self, y, len(inputs.X)), fitted.units, "y")
-        new, found = data.to_records(inputs, outputs, fitted.units), fitted.identified
+        fitted, inputs = self._fitted, tables.read_inputs(self, X, records, reset=False)
+        outputs = tables.match_outputs(
+            tables.read_targets(self, y, len(inputs.X)), fitted.units, "y"
+        )
+        new, identified = tables.to_records(inputs, outputs, fitted.units), fitted.identified
         with self._all_or_nothing():
             for rows in new.slices:
                 if np.isfinite(new.y[rows]).any():
-                    found = update.fold_in(
-                        found, Records.single(new.v[rows], new.y[rows]), fitted.robust
+                    identified = update.fold_in(
+                        identified, Records.single(new.v[rows], new.y[rows]), fitted.robust
                     )
-            self._publish(replace(fitted, identified=found))
+            self._publish(replace(fitted, identified=identified))
         return self
 
     def summary(self) -> str:
@@ -342,9 +345,9 @@ class StateSpaceRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def posterior_(self) -> Posterior:
         """The Gaussian posterior over the parameters of ``model_``."""
         check_is_fitted(self)
-        found = self._fitted.identified
-        inflation = found.calibration.inflation if self._calibrated else 1.0
-        return Posterior(found, self._fitted.units, self.model_, inflation)
+        identified = self._fitted.identified
+        inflation = identified.calibration.inflation if self._calibrated else 1.0
+        return Posterior(identified, self._fitted.units, self.model_, inflation)
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_fitted")
@@ -371,7 +374,7 @@ class StateSpaceRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     @contextmanager
     def _simulator(self, X: Any, x0: Any, y_init: Any, records: Any) -> Iterator[Simulator]:
         check_is_fitted(self)
-        inputs = data.read_inputs(self, X, records, reset=False)
+        inputs = tables.read_inputs(self, X, records, reset=False)
         dt, seen = self._fitted.units.dt, inputs.layout.dt
         if self.dt is None and dt and seen and not np.isclose(dt, seen, rtol=0.02, atol=0):
             raise ValueError(
@@ -381,7 +384,10 @@ class StateSpaceRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             yield Simulator(self._fitted, self._calibrated, inputs, x0, y_init)
 
     def _units(
-        self, inputs: data.Inputs, outputs: data.Outputs, scheduling_columns: tuple[int, ...] = ()
+        self,
+        inputs: tables.Inputs,
+        outputs: tables.Outputs,
+        scheduling_columns: tuple[int, ...] = (),
     ) -> Units:
         y = noise.drop_spikes(outputs.y) if self.loss == "robust" else outputs.y
         X, box = Scale.standard(inputs.X, self.fit_intercept), Scale.to_unit_box(inputs.X)
@@ -391,27 +397,27 @@ class StateSpaceRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             X,
             Scale.standard(y, self.fit_intercept),
             scheduling_columns,
-            inputs.names or data.default_names("u", inputs.X.shape[1]),
-            outputs.names or data.default_names("y", y.shape[1]),
+            inputs.names or tables.default_names("u", inputs.X.shape[1]),
+            outputs.names or tables.default_names("y", y.shape[1]),
             inputs.layout.dt if self.dt is None else float(self.dt),
             outputs.flat,
         )
 
     def _keep(
         self,
-        found: Identified,
+        identified: Identified,
         units: Units,
-        inputs: data.Inputs,
-        outputs: data.Outputs,
+        inputs: tables.Inputs,
+        outputs: tables.Outputs,
         records: Records,
     ) -> None:
         """Store the result of a fit."""
-        states = simulate(found.structure, found.fit.point, records).states
-        model = units.model(found.structure, found.posterior.theta, np.zeros((0, 2)))
+        states = simulate(identified.structure, identified.fit.point, records).states
+        model = units.model(identified.structure, identified.posterior.theta, np.zeros((0, 2)))
         rho = model.scheduling(states, inputs.X[inputs.layout.order])
         self._publish(
             Fitted(
-                found,
+                identified,
                 units,
                 inputs.layout.keys,
                 np.column_stack([rho.min(axis=0), rho.max(axis=0)]),
@@ -419,7 +425,7 @@ class StateSpaceRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
                 (fingerprint(inputs.X), fingerprint(outputs.y)),
             )
         )
-        if not found.fit.converged:
+        if not identified.fit.converged:
             warnings.warn(
                 f"{type(self).__name__} was still improving after {self.n_iter_} iterations. "
                 "Raise max_iter or tol.",
@@ -428,16 +434,20 @@ class StateSpaceRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             )
 
     def _publish(self, fitted: Fitted) -> None:
-        found, units = fitted.identified, fitted.units
+        identified, units = fitted.identified, fitted.units
         self._fitted = fitted
-        self.model_ = units.model(found.structure, found.posterior.theta, fitted.scheduling_range)
-        self.n_states_ = found.structure.n_states
-        self.noise_covariance_ = units.output_covariance(found.noise_covariance)
-        self.x0_ = np.array(
-            found.posterior.x0[0] if fitted.record_keys == ("",) else found.posterior.x0
+        self.model_ = units.model(
+            identified.structure, identified.posterior.theta, fitted.scheduling_range
         )
-        self.n_iter_ = found.fit.n_iter
-        self.log_evidence_ = found.log_evidence - float(found.counts @ np.log(units.y.spread))
+        self.n_states_ = identified.structure.n_states
+        self.noise_covariance_ = units.output_covariance(identified.noise_covariance)
+        self.x0_ = np.array(
+            identified.posterior.x0[0] if fitted.record_keys == ("",) else identified.posterior.x0
+        )
+        self.n_iter_ = identified.fit.n_iter
+        self.log_evidence_ = identified.log_evidence - float(
+            identified.counts @ np.log(units.y.spread)
+        )
 
     def _outputs(self, scaled: Array) -> Array:
         units = self._fitted.units

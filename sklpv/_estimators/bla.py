@@ -8,18 +8,19 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import OneToOneFeatureMixin, TransformerMixin
-from sklearn.utils._param_validation import Interval, StrOptions
 from sklearn.utils.validation import check_is_fitted
 
-from sklpv._estimators import data, handoff, limits
+from sklpv._compat.sklearn import Interval, StrOptions
+from sklpv._data import tables
+from sklpv._data.timeline import split_time
+from sklpv._estimation.fitting import Settings
+from sklpv._estimators import handoff, limits
 from sklpv._estimators.base import StateSpaceRegressor, draw_seed
-from sklpv._estimators.timeline import split_time
-from sklpv._inference import linear
-from sklpv._inference.fitting import Settings
-from sklpv._inference.identified import conclude
-from sklpv._inference.workers import Workers
 from sklpv._kernels.structure import Structure
+from sklpv._linear import linear
+from sklpv._parallel import Workers
 from sklpv._typing import Array, Seed
+from sklpv._uncertainty.identified import conclude
 
 if TYPE_CHECKING:
     import control
@@ -34,9 +35,8 @@ class _Transformer(TransformerMixin, StateSpaceRegressor):
         if self.transform_output == "states":
             with self._simulator(X, None, None, records) as simulator:
                 return simulator.gather(simulator.mean(), "states")
-        values = self._signals(X)
         # A DataFrame stays one, because its names and its time index mean something.
-        return copy.copy(X) if hasattr(X, "columns") else values.copy()
+        return copy.copy(X) if hasattr(X, "columns") else np.array(X, float)
 
     def get_feature_names_out(self, input_features: ArrayLike | None = None) -> Array:
         """Name the columns of the result of `transform`.
@@ -57,7 +57,7 @@ class _Transformer(TransformerMixin, StateSpaceRegressor):
 
     def _signals(self, X: Any) -> Array:
         check_is_fitted(self)
-        return data.read_signals(self, X, split_time(X)[0], reset=False)
+        return tables.read_signals(self, X, split_time(X)[0], reset=False)
 
 
 class _HandsItselfOn:
@@ -79,11 +79,10 @@ class _HandsItselfOn:
             X unchanged, in a container from which :class:`LPVSSRegressor` takes
             its prior; or, with ``transform_output="states"``, the simulated states.
         """
-        result = _Transformer.transform(self, X, records=records)
         if self.transform_output == "states":
-            return result
-        parcel = handoff.Parcel(copy.copy(self), handoff.fingerprint(self._signals(X)))
-        return handoff.attach(result, parcel)
+            return _Transformer.transform(self, X, records=records)
+        carried = handoff.CarriedPrior(copy.copy(self), handoff.fingerprint(self._signals(X)))
+        return handoff.attach(_Transformer.transform(self, X), carried)
 
     def fit_transform(
         self: Any, X: ArrayLike, y: ArrayLike | None = None, records: Any = None
@@ -224,8 +223,8 @@ class BLAEstimator(_HandsItselfOn, _Transformer):
         self
         """
         with self._all_or_nothing():
-            inputs = data.read_inputs(self, X, records, reset=True)
-            return self._fit(inputs, data.read_targets(self, y, len(inputs.X)))
+            inputs = tables.read_inputs(self, X, records, reset=True)
+            return self._fit(inputs, tables.read_targets(self, y, len(inputs.X)))
 
     def to_control(self, *, offset_input: bool = False) -> "control.StateSpace":
         """Return the model as a python-control system, in the units of X and y.
@@ -251,10 +250,10 @@ class BLAEstimator(_HandsItselfOn, _Transformer):
             model = replace(model, B=B, D=D, feature_names=(*model.feature_names, "offset"))
         return model.frozen()
 
-    def _fit(self, inputs: data.Inputs, outputs: data.Outputs) -> Self:
+    def _fit(self, inputs: tables.Inputs, outputs: tables.Outputs) -> Self:
         self._validate_params()
         units = self._units(inputs, outputs)
-        records = data.to_records(inputs, outputs.y, units)
+        records = tables.to_records(inputs, outputs.y, units)
         settings = Settings(max_iter=self.max_iter, tol=self.tol, robust=self.loss == "robust")
         task = (
             records,
@@ -275,6 +274,6 @@ class BLAEstimator(_HandsItselfOn, _Transformer):
         )
         if self.n_states is None:
             structure = replace(structure, n_states=linear.choose_order(structure, *task))
-        found = conclude(linear.fit_linear(structure, *task), records, settings)
-        self._keep(found, units, inputs, outputs, records)
+        identified = conclude(linear.fit_linear(structure, *task), records, settings)
+        self._keep(identified, units, inputs, outputs, records)
         return self

@@ -7,11 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
-from sklpv._inference.checks import excitation_orders
-from sklpv._inference.linear import despiked
-from sklpv._inference.records import Records
-from sklpv._inference.subspace import autoregress
+from sklpv._estimation.records import Records
 from sklpv._kernels.structure import Structure
+from sklpv._linear.excitation import excitation_orders
+from sklpv._linear.linear import despiked
+from sklpv._linear.subspace import autoregress
 from sklpv.exceptions import DataWarning, DivergenceWarning, ModelTooLargeError
 
 _GIB = 2**30

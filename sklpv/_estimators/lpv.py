@@ -6,20 +6,23 @@ from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 from numpy.typing import ArrayLike
-from sklearn.utils._param_validation import Interval, StrOptions
 from sklearn.utils.validation import check_is_fitted
 
-from sklpv._estimators import arguments, data, limits, prior
+from sklpv._compat.sklearn import Interval, StrOptions
+from sklpv._data import tables
+from sklpv._estimation.fitting import Settings
+from sklpv._estimation.records import Records
+from sklpv._estimators import arguments, limits, prior
 from sklpv._estimators.base import StateSpaceRegressor, draw_seed
 from sklpv._estimators.bla import BLAEstimator
-from sklpv._inference import identify, linear, search
-from sklpv._inference.fitting import Settings
-from sklpv._inference.records import Records
-from sklpv._inference.workers import Workers
 from sklpv._kernels.stream import compile_kernels
 from sklpv._kernels.structure import Structure
+from sklpv._linear import linear
 from sklpv._model.lpv import ACTIVATIONS
+from sklpv._model.state_space import PlainStateSpace
 from sklpv._model.units import Units
+from sklpv._parallel import Workers
+from sklpv._selection import identify, search
 from sklpv._typing import Seed
 
 if TYPE_CHECKING:
@@ -226,8 +229,8 @@ class LPVSSRegressor(StateSpaceRegressor):
         self._validate_params()
         resuming = self.warm_start and self.__sklearn_is_fitted__()
         with self._all_or_nothing():
-            inputs = data.read_inputs(self, X, records, reset=not resuming)
-            outputs = data.read_targets(self, y, len(inputs.X))
+            inputs = tables.read_inputs(self, X, records, reset=not resuming)
+            outputs = tables.read_targets(self, y, len(inputs.X))
             if resuming:
                 self._resume(inputs, outputs)
             else:
@@ -247,18 +250,18 @@ class LPVSSRegressor(StateSpaceRegressor):
 
     def __getstate__(self) -> dict[str, Any]:
         state = super().__getstate__().items()
-        return {k: prior.PickledSystem.of(v) if hasattr(v, "nstates") else v for k, v in state}
+        return {k: PlainStateSpace.of(v) if hasattr(v, "nstates") else v for k, v in state}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(
-            {k: v.restore() if isinstance(v, prior.PickledSystem) else v for k, v in state.items()}
+            {k: v.restore() if isinstance(v, PlainStateSpace) else v for k, v in state.items()}
         )
 
-    def _fit_afresh(self, X: Any, inputs: data.Inputs, outputs: data.Outputs) -> None:
+    def _fit_afresh(self, X: Any, inputs: tables.Inputs, outputs: tables.Outputs) -> None:
         units = self._units(
             inputs, outputs, arguments.scheduling_columns(self.scheduling_features, inputs)
         )
-        records = data.to_records(inputs, outputs.y, units)
+        records = tables.to_records(inputs, outputs.y, units)
         smallest = self._structure(self.n_states or 1, units)
         self._settings(smallest, units)  # refuse bad settings before any work
         limits.check_size(smallest, records, self.stable)
@@ -283,12 +286,12 @@ class LPVSSRegressor(StateSpaceRegressor):
             _warn_of_doubtful_data(structure, records, units, settings)
         start = linear.adopt(structure.linear, centre, records, settings)
         n_restarts = self.n_restarts or search.affordable_restarts(structure, records)
-        found = identify.identify(
+        identified = identify.identify(
             structure, start, records, settings, n_restarts, seed, self._workers()
         )
-        self._keep(found, units, inputs, outputs, records)
+        self._keep(identified, units, inputs, outputs, records)
 
-    def _resume(self, inputs: data.Inputs, outputs: data.Outputs) -> None:
+    def _resume(self, inputs: tables.Inputs, outputs: tables.Outputs) -> None:
         previous, units = self._fitted.identified, self._fitted.units
         columns = arguments.scheduling_columns(self.scheduling_features, inputs)
         structure = self._structure(self.n_states or self.n_states_, units)
@@ -298,12 +301,12 @@ class LPVSSRegressor(StateSpaceRegressor):
                 "warm_start cannot change the model's sizes, its form or `stable`. "
                 "Set warm_start=False to fit the new model."
             )
-        records = data.to_records(inputs, data.match_outputs(outputs, units, "y"), units)
+        records = tables.to_records(inputs, tables.match_outputs(outputs, units, "y"), units)
         limits.check_size(structure, records, self.stable)
         settings = self._settings(structure, units)
         _warn_of_doubtful_data(structure, records, units, settings)
-        found = identify.resume(previous, records, settings, self._workers())
-        self._keep(found, units, inputs, outputs, records)
+        identified = identify.resume(previous, records, settings, self._workers())
+        self._keep(identified, units, inputs, outputs, records)
 
     def _structure(self, n_states: int, units: Units) -> Structure:
         n_measured = len(units.scheduling_columns)

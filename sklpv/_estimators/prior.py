@@ -1,41 +1,25 @@
 """Find the linear model that the regressor's prior is centred on."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from sklearn.base import clone
 from sklearn.frozen import FrozenEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from sklpv._estimators import data, handoff
+from sklpv._data import tables
+from sklpv._estimators import handoff
 from sklpv._estimators.bla import BLAEstimator
-from sklpv._inference.basis import Affine
+from sklpv._linear.basis import Affine
 from sklpv._model.units import Units
-
-
-class PickledSystem(NamedTuple):
-    """A control.StateSpace holds lambdas, which pickle refuses; this does not."""
-
-    arguments: tuple[Any, ...]
-    labels: dict[str, list[str]]
-
-    @classmethod
-    def of(cls, system: Any) -> "PickledSystem":
-        arguments = system.A, system.B, system.C, system.D, system.dt
-        return cls(arguments, {"inputs": system.input_labels, "outputs": system.output_labels})
-
-    def restore(self) -> Any:
-        import control
-
-        return control.ss(*self.arguments, **self.labels)
 
 
 def resolve(
     given: Any,
     X: Any,
     default: BLAEstimator,
-    inputs: data.Inputs,
-    outputs: data.Outputs,
+    inputs: tables.Inputs,
+    outputs: tables.Outputs,
     units: Units,
 ) -> Any:
     """Return a fitted BLAEstimator or a control.StateSpace, for the inputs proper."""
@@ -51,9 +35,9 @@ def resolve(
             "prior must be a BLAEstimator, a FrozenEstimator around a fitted one, a "
             f"control.StateSpace or None; got {type(given).__name__}."
         )
-    if given is None and (parcel := handoff.find(X)):
-        given = parcel.estimator
-        if not units.scheduling_columns and _still_valid(parcel, inputs, outputs):
+    if given is None and (carried := handoff.find(X)):
+        given = carried.estimator
+        if not units.scheduling_columns and _still_valid(carried, inputs, outputs):
             return given
     estimator = default if given is None else clone(given)
     own = inputs.select(units.order[: inputs.X.shape[1] - len(units.scheduling_columns)])
@@ -94,11 +78,13 @@ def as_affine(prior: Any, units: Units) -> Affine:
     return units.scale_linear(model)
 
 
-def _still_valid(parcel: handoff.Parcel, inputs: data.Inputs, outputs: data.Outputs) -> bool:
+def _still_valid(
+    carried: handoff.CarriedPrior, inputs: tables.Inputs, outputs: tables.Outputs
+) -> bool:
     """A step in between may have changed X in place, or a wrapper may have transformed y."""
     X, y = handoff.fingerprint(inputs.X), handoff.fingerprint(outputs.y)
-    trained_X, trained_y = parcel.estimator._fitted.fingerprints
-    return parcel.fingerprint == X and (trained_X != X or trained_y == y)
+    trained_X, trained_y = carried.estimator._fitted.fingerprints
+    return carried.fingerprint == X and (trained_X != X or trained_y == y)
 
 
 def _discrete(system: Any, dt: float | None) -> Any:

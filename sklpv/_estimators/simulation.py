@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from sklpv._estimators.data import Inputs, match_outputs, read_outputs
-from sklpv._estimators.layout import Layout, Piece
-from sklpv._inference import noise
-from sklpv._inference.identified import Identified
-from sklpv._inference.predictive import Prediction, Predictor, Start
+from sklpv._data.layout import Layout, Piece
+from sklpv._data.tables import Inputs, match_outputs, read_outputs
+from sklpv._estimation import noise
 from sklpv._model.units import Units
 from sklpv._typing import Array
+from sklpv._uncertainty.identified import Identified
+from sklpv._uncertainty.predictive import Prediction, Predictor, Start
 from sklpv.exceptions import DataWarning, DivergenceWarning
 
 _RUNAWAY = 1e3  # times the training spread, for inputs within it
@@ -97,7 +97,7 @@ class Simulator:
     def sample(
         self, n_draws: int, rng: np.random.RandomState, with_noise: bool
     ) -> list[Prediction]:
-        n_sources = len(self.predictor.theta) + len(self.predictor.calibration.rivals)
+        n_sources = len(self.predictor.theta) + len(self.predictor.calibration.members)
         xi = rng.standard_normal((n_sources, n_draws))
         return self._checked(
             [

@@ -12,6 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 from sklpv._estimators.bla import BLAEstimator
 from sklpv._estimators.lpv import LPVSSRegressor
 from sklpv._files import archive, fitted_state
+from sklpv._model.state_space import PlainStateSpace
 from sklpv._typing import Array
 
 _FORMAT, _VERSION = "sklpv", 2
@@ -114,15 +115,7 @@ def _encode(value: Any, name: str, arrays: dict[str, Array]) -> Any:
     if isinstance(value, BLAEstimator | LPVSSRegressor):
         return _encode_estimator(value, name, arrays)
     if hasattr(value, "nstates"):
-        system = {
-            key: np.asarray(getattr(value, key)).tolist() for key in ("A", "B", "C", "D", "dt")
-        }
-        return {
-            "type": "StateSpace",
-            **system,
-            "inputs": value.input_labels,
-            "outputs": value.output_labels,
-        }
+        return {"type": "StateSpace", **PlainStateSpace.of(value)._asdict()}
     if hasattr(value, "__array__"):
         return {"type": "array", "items": np.asarray(value).tolist()}
     raise TypeError(
@@ -165,10 +158,7 @@ def _decode(value: Any, name: str, reader: archive.Reader) -> Any:
         case "FrozenEstimator":
             return FrozenEstimator(_decode(value["estimator"], name, reader))
         case "StateSpace":
-            import control
-
-            matrices = (value[key] for key in ("A", "B", "C", "D", "dt"))
-            return control.ss(*matrices, inputs=value["inputs"], outputs=value["outputs"])
+            return PlainStateSpace(*(value[key] for key in PlainStateSpace._fields)).restore()
     return _decode_estimator(value, name, reader)
 
 

@@ -6,24 +6,24 @@ from typing import Any
 
 import numpy as np
 
+from sklpv._estimation.fitting import Fit
+from sklpv._estimation.normal_equations import Point
 from sklpv._estimators.simulation import Fitted
-from sklpv._inference.calibration import Calibration, Rival
-from sklpv._inference.fitting import Fit
-from sklpv._inference.identified import Identified, Regime
-from sklpv._inference.normal_equations import Point
-from sklpv._inference.posterior import Laplace
 from sklpv._kernels.structure import Structure
 from sklpv._model.lpv import ACTIVATIONS
 from sklpv._model.units import Scale, Units
 from sklpv._typing import Array
+from sklpv._uncertainty.calibration import Calibration, Member
+from sklpv._uncertainty.identified import Identified, Regime
+from sklpv._uncertainty.posterior import Laplace
 
 
 def encode(fitted: Fitted) -> tuple[dict[str, Any], dict[str, Array]]:
-    found, units = fitted.identified, fitted.units
-    fit, posterior, calibration = found.fit, found.posterior, found.calibration
-    others = [*calibration.rivals, *([calibration.anchor] if calibration.anchor else [])]
+    identified, units = fitted.identified, fitted.units
+    fit, posterior, calibration = identified.fit, identified.posterior, identified.calibration
+    others = [*calibration.members, *([calibration.anchor] if calibration.anchor else [])]
     document = {
-        "structure": asdict(found.structure),
+        "structure": asdict(identified.structure),
         "feature_names": units.feature_names,
         "output_names": units.output_names,
         "scheduling_columns": units.scheduling_columns,
@@ -36,11 +36,11 @@ def encode(fitted: Fitted) -> tuple[dict[str, Any], dict[str, Array]]:
         "pole_weight": fit.pole_weight,
         "n_iter": fit.n_iter,
         "converged": bool(fit.converged),
-        "log_evidence": found.log_evidence,
-        "n_determined": found.n_determined,
-        "correlation_time": found.correlation_time,
+        "log_evidence": identified.log_evidence,
+        "n_determined": identified.n_determined,
+        "correlation_time": identified.correlation_time,
         "inflation": calibration.inflation,
-        "rival_weights": [rival.weight for rival in calibration.rivals],
+        "rival_weights": [member.weight for member in calibration.members],
         "bands_revision": calibration.revision,
         "anchored": calibration.anchor is not None,
     }
@@ -55,17 +55,17 @@ def encode(fitted: Fitted) -> tuple[dict[str, Any], dict[str, Array]]:
         "x0": posterior.x0,
         "x0_gain": posterior.x0_gain,
         "x0_root": posterior.x0_root,
-        "noise_covariance": found.noise_covariance,
+        "noise_covariance": identified.noise_covariance,
         "structural_variance": calibration.structural_variance,
-        "residual_std": found.residual_std,
-        "counts": found.counts,
+        "residual_std": identified.residual_std,
+        "counts": identified.counts,
         "prior_mean": fit.prior_mean,
-        "prior_variance": found.prior_variance,
+        "prior_variance": identified.prior_variance,
         "prior_rule": fit.prior_variance,
         "prior_per_noise": fit.per_noise,
-        "regime_signals": found.regime.v,
-        "regime_starts": found.regime.starts,
-        "regime_x0": found.regime.x0,
+        "regime_signals": identified.regime.v,
+        "regime_starts": identified.regime.starts,
+        "regime_x0": identified.regime.x0,
     }
     if fit.norm is not None:
         arrays["norm"] = fit.norm
@@ -89,15 +89,15 @@ def decode(document: dict[str, Any], array: Callable[..., Array]) -> Fitted:
         array("x0_root", (n_records, n, n)),
     )
 
-    def rival(k: int, weight: float) -> Rival:
+    def member(k: int, weight: float) -> Member:
         shapes = {"theta": (p,), "x0": (n_records, n), "translation": (n + 1, n)}
-        return Rival(
+        return Member(
             float(weight), **{name: array(f"rival{k}/{name}", s) for name, s in shapes.items()}
         )
 
-    rivals = tuple(rival(k, weight) for k, weight in enumerate(document["rival_weights"]))
+    members = tuple(member(k, weight) for k, weight in enumerate(document["rival_weights"]))
     starts = array("regime_starts", (None,), "i")
-    found = Identified(
+    identified = Identified(
         fit=Fit(
             structure,
             Point(posterior.theta, posterior.x0),
@@ -117,8 +117,8 @@ def decode(document: dict[str, Any], array: Callable[..., Array]) -> Fitted:
         calibration=Calibration(
             float(document["inflation"]),
             array("structural_variance", (n_y,)),
-            rivals,
-            rival(len(rivals), 0.0) if document["anchored"] else None,
+            members,
+            member(len(members), 0.0) if document["anchored"] else None,
             int(document.get("bands_revision", 1)),  # format version 1 has none
         ),
         regime=Regime(
@@ -140,11 +140,11 @@ def decode(document: dict[str, Any], array: Callable[..., Array]) -> Fitted:
     )
     if sorted(units.order) != list(range(n_v)) or len(units.output_names) != n_y:
         raise ValueError("the signal names do not match the structure")
-    if starts[0] != 0 or np.any(np.diff(starts, append=len(found.regime.v)) <= 0):
+    if starts[0] != 0 or np.any(np.diff(starts, append=len(identified.regime.v)) <= 0):
         raise ValueError("regime_starts is out of order")
     X_print, y_print = document["fingerprints"]
     return Fitted(
-        found,
+        identified,
         units,
         tuple(document["record_keys"]),
         array("scheduling_range", (structure.n_scheduling, 2)),

@@ -12,15 +12,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from sklpv._kernels.equations import partials, small_matmul, step
+from sklpv._kernels.runtime import ONE_THREAD
 from sklpv._kernels.structure import Structure
 
 Pair = tuple[Array, Array]
-# Splitting such small arrays between threads gains little, and takes cores from other restarts.
-_ONE_THREAD = {
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-    "xla_cpu_multi_thread_eigen": False,
-}
-_compile = partial(jax.jit, static_argnums=0, compiler_options=_ONE_THREAD)
+_compile = partial(jax.jit, static_argnums=0, compiler_options=ONE_THREAD)
 
 
 @_compile

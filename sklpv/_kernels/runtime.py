@@ -1,4 +1,4 @@
-"""How XLA and BLAS are set up while sklpv computes."""
+"""How XLA and BLAS are set up while sklpv computes. No other module names XLA's options."""
 
 import os
 import threading
@@ -11,6 +11,11 @@ from threadpoolctl import ThreadpoolController
 
 _EXTRA_OPTIONS = "--xla_backend_extra_options"
 _SMALL_LOOPS = "xla_cpu_small_while_loop_byte_threshold=1000000000"
+# Splitting such small arrays between threads gains little, and takes cores from other restarts.
+ONE_THREAD = {
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_multi_thread_eigen": False,
+}
 
 
 def request_compiled_loops() -> None:

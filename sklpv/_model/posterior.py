@@ -6,12 +6,12 @@ from numbers import Integral
 import numpy as np
 from sklearn.utils import check_random_state, check_scalar
 
-from sklpv._inference.draws import draw_parameters
-from sklpv._inference.identified import Identified
 from sklpv._kernels.runtime import single_threaded_blas
 from sklpv._model.lpv import LPVModel
 from sklpv._model.units import Units
 from sklpv._typing import Array
+from sklpv._uncertainty.draws import draw_parameters
+from sklpv._uncertainty.identified import Identified
 
 
 class Posterior:

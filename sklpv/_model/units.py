@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sklpv._inference.basis import Affine, full_columns
 from sklpv._kernels.structure import Structure
+from sklpv._linear.basis import Affine, full_columns
 from sklpv._model.lpv import LPVModel
 from sklpv._typing import Array
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from sklpv._estimators import data
+from sklpv._data import tables
 from sklpv._estimators.pipelines import final_step
 from sklpv._estimators.simulation import Simulation
 from sklpv._extras import require
@@ -60,11 +60,11 @@ class Run:
         require("matplotlib.pyplot", "plot")
         estimator, X = final_step(estimator, X)
         result: Simulation = estimator.simulate(X, x0=x0, y_init=y_init, records=records)
-        layout = data.read_inputs(estimator, X, records, reset=False).layout
+        layout = tables.read_inputs(estimator, X, records, reset=False).layout
         order = layout.order
         if y is not None:
-            y = data.match_outputs(
-                data.read_targets(estimator, y, len(order)), estimator._fitted.units, "y"
+            y = tables.match_outputs(
+                tables.read_targets(estimator, y, len(order)), estimator._fitted.units, "y"
             )[order]
         mean, std = (values.reshape(len(order), -1)[order] for values in (result.mean, result.std))
         return cls(estimator.model_, mean, std, result.scheduling[order], y, layout.starts)

@@ -1,0 +1,1 @@
+"""All that sklpv takes from the private parts of other libraries."""

@@ -1,0 +1,1 @@
+"""One MAP estimate: its cost, and the solvers that minimise it."""

@@ -1,0 +1,227 @@
+"""The MAP estimate from one start: alternate a solver with the noise estimate."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from sklpv._estimation import noise
+from sklpv._estimation.normal_equations import Point
+from sklpv._estimation.objective import Objective, Prior, Solution, simulate
+from sklpv._estimation.records import Records
+from sklpv._estimation.solvers import levenberg_marquardt
+from sklpv._estimation.stability import Barrier, PolePenalty
+from sklpv._kernels.structure import Structure
+from sklpv._typing import Array
+
+_ROUND = {"lm": 5, "lbfgs": 250}  # iterations between two estimates of the noise
+_STAGE = {"lm": 4, "lbfgs": 200}  # iterations under one prior of a search
+_MAX_VARIANCE = 10.0  # of an automatic prior; all signals and states are of size 1
+_CORNER_WEIGHT = 0.3
+_DIVERGED = 1e12  # a scaled error beyond this is no start for a solver
+_MAX_PENALISED_SCHEDULING = 6  # the corners double with each variable
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The user's choices, in scaled units. None stands for "estimate it"."""
+
+    solver: str = "lm"
+    max_iter: int = 100
+    tol: float = 0.03
+    noise_covariance: Array | None = None
+    lti_variance: float | None = None
+    variance: float | None = None
+    robust: bool = False
+    stable: bool = False
+    overlap: bool = False  # a second core is free, for the Jacobian's next chunk
+
+    def rounds(self, count: int) -> "Settings":
+        """Allow only so many rounds of the solver."""
+        return replace(self, max_iter=min(self.max_iter, count * _ROUND[self.solver]))
+
+    @property
+    def automatic(self) -> bool:
+        return self.lti_variance is None or self.variance is None
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A model under estimation, and all that defines its cost."""
+
+    structure: Structure
+    point: Point
+    prior_mean: Array
+    prior_variance: Array
+    # Where True, the variance is per unit of noise variance. Otherwise a better
+    # fit would weaken the prior, which would allow a better fit, without end.
+    per_noise: Array
+    pole_weight: float = 0.0
+    norm: Array | None = None  # in which a stable model must contract
+    damping: float | None = None
+    n_iter: int = 0
+    converged: bool = False
+    started: bool = field(default=False, repr=False)
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """What a model leaves unexplained, and the noise that this implies."""
+
+    errors: Array
+    weights: Array | None
+    covariance: Array
+    correlation_time: float
+
+    @classmethod
+    def of(cls, errors: Array, starts: Array, robust: bool) -> "Residuals":
+        weights = noise.robust_weights(errors) if robust else None
+        weighted = errors if weights is None else errors * weights
+        covariance = noise.estimate_covariance(errors, weights)
+        return cls(errors, weights, covariance, noise.correlation_time(weighted, starts))
+
+    @property
+    def weighting(self) -> Array:
+        """The covariance that weights the fit: the full one, if the residuals are white.
+
+        Coloured ones are mostly the model's own error. Weighting by their
+        correlation would reward it for erring alike in all outputs.
+        """
+        share = 1 / self.correlation_time
+        return share * self.covariance + (1 - share) * np.diag(np.diag(self.covariance))
+
+    @property
+    def count(self) -> int:
+        return int(np.isfinite(self.errors).sum())
+
+    @property
+    def log_rms(self) -> float:
+        return float(np.log(noise.noise_level(self.covariance)) / 2)
+
+
+def residuals_of(fit: Fit, records: Records, robust: bool) -> Residuals | None:
+    """Return None if the simulation diverges."""
+    outputs = simulate(fit.structure, fit.point, records).outputs
+    if not np.abs(outputs).max() < _DIVERGED:
+        return None
+    errors = outputs - records.y
+    if records.target_variance is not None:
+        errors[records.target_variance > 0] = np.nan  # guesses say nothing of the noise
+    return Residuals.of(errors, records.starts, robust)
+
+
+def objective(fit: Fit, records: Records, residuals: Residuals, settings: Settings) -> Objective:
+    covariance = (
+        residuals.weighting if settings.noise_covariance is None else settings.noise_covariance
+    )
+    automatic = np.minimum(fit.prior_variance * noise.noise_level(covariance), _MAX_VARIANCE)
+    variance = np.where(fit.per_noise, automatic, fit.prior_variance)
+    stability = _stability_terms(fit, len(records), residuals.correlation_time)
+    weights = residuals.weights
+    if records.target_variance is not None:
+        trust = 1 / np.sqrt(1 + records.target_variance / np.diag(covariance))
+        weights = np.where(records.target_variance > 0, trust, 1.0 if weights is None else weights)
+    whitener = noise.Whitener.of(covariance, records.y, weights)
+    return Objective(
+        fit.structure,
+        records,
+        whitener,
+        Prior(fit.prior_mean, variance),
+        stability,
+        settings.overlap,
+    )
+
+
+def _stability_terms(fit: Fit, n_samples: int, time: float) -> tuple[Barrier | PolePenalty, ...]:
+    # Coloured residuals overstate the evidence, so these prices rise with their correlation time.
+    structure, corner_weight = fit.structure, _CORNER_WEIGHT * time
+    if fit.norm is not None:
+        return (Barrier(structure, fit.norm, corner_weight),)
+    if not fit.pole_weight:
+        return ()
+    central = PolePenalty.central(structure, n_samples, fit.pole_weight * time)
+    has_box = structure.scheduling_map != "unbounded"
+    if has_box and 0 < structure.n_scheduling <= _MAX_PENALISED_SCHEDULING:
+        return central, PolePenalty.at_corners(structure, n_samples, corner_weight)
+    return (central,)
+
+
+def converge(
+    fit: Fit,
+    records: Records,
+    settings: Settings,
+    on_iteration: Callable[[], object] = lambda: None,
+) -> Fit:
+    """Iterate until a round with a fresh noise estimate gains next to nothing."""
+    adam_steps = 0 if fit.started else settings.max_iter // 3
+    fixed_cost = settings.noise_covariance is not None and not settings.robust
+    fit = replace(fit, n_iter=0, converged=False)
+    while fit.n_iter < settings.max_iter and not fit.converged:
+        residuals = residuals_of(fit, records, settings.robust)
+        if residuals is None:
+            break
+        budget = settings.max_iter - fit.n_iter
+        if not fixed_cost:
+            budget = min(budget, _ROUND[settings.solver])
+        cost = objective(fit, records, residuals, settings)
+        fit, solution = descend(fit, cost, residuals, settings, budget, adam_steps, on_iteration)
+        fit, adam_steps = (
+            replace(fit, converged=fit.converged or (fixed_cost and solution.converged)),
+            0,
+        )
+    return fit
+
+
+class Stage(NamedTuple):
+    fit: Fit
+    prior: Prior
+    determined: Array  # for each parameter, the share of its prior variance that the data removed
+
+
+def stage(fit: Fit, records: Records, settings: Settings) -> Stage | None:
+    """Take a few steps under the present prior. Return None if the model diverges."""
+    residuals = residuals_of(fit, records, settings.robust)
+    if residuals is None:
+        return None
+    cost = objective(fit, records, residuals, settings)
+    max_iter = min(settings.max_iter, _STAGE[settings.solver])
+    fit, solution = descend(fit, cost, residuals, settings, max_iter)
+    equations = solution.equations or cost.normal_equations(solution.best, thinned=True)
+    if not equations.is_finite():
+        return None
+    return Stage(fit, cost.prior, cost.prior.determined(equations.factor().covariance_root()))
+
+
+def descend(
+    fit: Fit,
+    cost: Objective,
+    residuals: Residuals,
+    settings: Settings,
+    max_iter: int,
+    adam_steps: int = 0,
+    on_iteration: Callable[[], object] = lambda: None,
+) -> tuple[Fit, Solution]:
+    """Run the chosen solver on one fixed cost."""
+    # The cost's own standard deviation is the yardstick for a gain.
+    min_gain = settings.tol * np.sqrt(residuals.count * residuals.correlation_time)
+    start = cost.evaluate(fit.point)
+    if settings.solver == "lm":
+        solution = levenberg_marquardt.minimise(
+            cost, start, max_iter, min_gain, fit.damping, on_iteration
+        )
+    else:
+        from sklpv._estimation.solvers import adam_lbfgs  # jaxopt is slow to import
+
+        solution = adam_lbfgs.minimise(cost, start, max_iter, min_gain, adam_steps, on_iteration)
+    # After a large gain the noise estimate is stale, whatever the solver says.
+    settled = start.cost - solution.best.cost < 5 * min_gain
+    fit = replace(
+        fit,
+        point=solution.best.point,
+        damping=solution.damping,
+        n_iter=fit.n_iter + solution.n_iter,
+        converged=solution.converged and settled,
+        started=True,
+    )
+    return fit, solution

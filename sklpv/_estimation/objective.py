@@ -1,0 +1,126 @@
+"""The negative log posterior, its gradient and its Gauss-Newton Hessian."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from sklpv._estimation import thinning
+from sklpv._estimation.noise import Whitener
+from sklpv._estimation.normal_equations import NormalEquations, Point, accumulate
+from sklpv._estimation.records import Records
+from sklpv._estimation.stability import Barrier, PolePenalty
+from sklpv._kernels import stream
+from sklpv._kernels.structure import Structure
+from sklpv._parallel import prefetched
+from sklpv._typing import Array
+
+X0_VARIANCE = 10.0  # the prior on every initial state, in the whitened basis
+
+
+class Prior(NamedTuple):
+    """Independent Gaussians on θ."""
+
+    mean: Array
+    variance: Array
+
+    def determined(self, posterior_root: Array) -> Array:
+        """For each parameter, the share of this variance that the data removed."""
+        return 1 - np.sum(posterior_root**2, axis=1) / self.variance
+
+
+class Evaluation(NamedTuple):
+    point: Point
+    cost: float  # inf if the simulation diverges
+    states: Array
+    errors: Array  # prediction minus measurement; NaN where missing
+    whitened: Array
+
+
+class Solution(NamedTuple):
+    """What a solver returns."""
+
+    best: Evaluation
+    n_iter: int
+    converged: bool
+    equations: NormalEquations | None = None  # at or next to `best`
+    damping: float | None = None
+
+
+def simulate(structure: Structure, point: Point, records: Records) -> stream.Trajectory:
+    return stream.simulate(structure, point.theta, point.x0, records.v, records.starts)
+
+
+@dataclass(frozen=True)
+class Objective:
+    structure: Structure
+    records: Records
+    whitener: Whitener
+    prior: Prior
+    stability: tuple[Barrier | PolePenalty, ...] = ()
+    overlap: bool = False
+
+    def evaluate(self, point: Point) -> Evaluation:
+        """½ Σ ‖ε_k‖² over the noise covariance, plus ½ ‖θ - μ‖² over the prior's."""
+        states, outputs, _ = simulate(self.structure, point, self.records)
+        with np.errstate(all="ignore"):  # a trial step may diverge
+            errors = outputs - self.records.y
+            whitened = self.whitener.whiten(errors)
+            cost = np.vdot(whitened, whitened) / 2 + self.penalty(point)
+        finite = np.isfinite(cost) and np.isfinite(outputs).all()
+        return Evaluation(point, float(cost) if finite else np.inf, states, errors, whitened)
+
+    def penalty(self, point: Point) -> float:
+        squares = np.sum((point.theta - self.prior.mean) ** 2 / self.prior.variance)
+        squares += np.sum(point.x0**2) / X0_VARIANCE
+        if not np.isfinite(squares):
+            return np.inf
+        return squares / 2 + sum(term.value(point.theta) for term in self.stability)
+
+    def penalty_gradient(self, point: Point) -> Point:
+        d_theta = (point.theta - self.prior.mean) / self.prior.variance
+        for term in self.stability:
+            d_theta += term.gradient(point.theta)
+        return Point(d_theta, point.x0 / X0_VARIANCE)
+
+    def gradient(self, at: Evaluation, jacobian_at: Evaluation | None = None) -> Point:
+        """Jᵀ ε plus the prior's pull. The Jacobian may be that of a nearby point."""
+        base = jacobian_at or at
+        data = stream.pull_back(
+            self.structure,
+            base.point.theta,
+            base.states,
+            self.records.v,
+            self.records.starts,
+            self.whitener.pull_back(at.whitened),
+        )
+        return self.penalty_gradient(at.point).plus(Point(*data))
+
+    def data_equations(self, at: Evaluation, thinned: bool = False) -> NormalEquations:
+        """Σ J_kᵀ Σ_e⁻¹ J_k and Σ J_kᵀ Σ_e⁻¹ ε_k."""
+        v, starts = self.records.v, self.records.starts
+        chunks = stream.jacobians(
+            self.structure, at.point.theta, at.states, v, starts, self.whitener
+        )
+        if self.overlap:
+            chunks = prefetched(chunks)
+        row_weights = self._row_weights if thinned else None
+        return accumulate(self.structure, chunks, at.whitened, starts, row_weights)
+
+    def normal_equations(self, at: Evaluation, thinned: bool = False) -> NormalEquations:
+        """P = Σ_o⁻¹ + Σ J_kᵀ Σ_e⁻¹ J_k, with the gradient."""
+        data = self.data_equations(at, thinned)
+        hessian = data.theta_theta + np.diag(1 / self.prior.variance)
+        for term in self.stability:
+            term.add_hessian(at.point.theta, hessian)
+        return NormalEquations(
+            hessian,
+            data.x0_theta,
+            data.x0_x0 + np.eye(self.structure.n_states) / X0_VARIANCE,
+            data.gradient.plus(self.penalty_gradient(at.point)),
+        )
+
+    @cached_property
+    def _row_weights(self) -> Array:
+        return thinning.row_weights(self.structure, self.whitener.weights > 0, self.records.starts)

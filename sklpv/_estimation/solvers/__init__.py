@@ -1,0 +1,1 @@
+"""Minimisers of an `Objective`, one to a module."""

@@ -1,1 +1,0 @@
-"""Estimation and uncertainty, as functions over immutable records in scaled units."""

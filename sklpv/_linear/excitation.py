@@ -1,0 +1,25 @@
+"""The order of persistent excitation of each input."""
+
+import numpy as np
+
+from sklpv._estimation.records import Records
+from sklpv._typing import Array
+
+_N_LAGS = 24
+
+
+def excitation_orders(records: Records, n_inputs: int) -> Array | None:
+    """How many independent shifted copies each input has: 2 for a sinusoid, 0 for a constant.
+
+    Return None if the records are too short to tell.
+    """
+    span = min(records.lengths.max() // 4, 2000)
+    if span < _N_LAGS:
+        return None
+    # Lags over a long span, since neighbouring samples of any smooth signal are alike.
+    lags = np.unique(np.geomspace(1, span, _N_LAGS).astype(int)) - 1
+    firsts = np.concatenate([np.arange(r.start, r.stop - span) for r in records.slices])
+    shifted = records.v[firsts[:: -(-len(firsts) // 4000), None] + lags, :n_inputs]
+    centred = np.moveaxis(shifted - shifted.mean(axis=0), -1, 0)
+    values = np.linalg.svd(centred, compute_uv=False)
+    return np.sum(values > np.maximum(0.02 * values[:, :1], 1e-6), axis=1)

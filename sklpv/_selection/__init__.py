@@ -1,0 +1,1 @@
+"""Which structure, prior and local optimum the data support."""

@@ -1,0 +1,1 @@
+"""The posterior, and the bands that follow from it."""

@@ -1,0 +1,63 @@
+"""What the Laplace formula leaves out: coloured residuals, structural error, other optima."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sklpv._estimation.normal_equations import Factorisation, Point
+from sklpv._estimation.objective import Evaluation, Objective
+from sklpv._kernels import stream
+from sklpv._typing import Array
+
+REVISION = 2
+_N_SHIFTS, _N_BLOCKS = 24, 8
+
+
+@dataclass(frozen=True)
+class Member:
+    """A member of the ensemble: another good optimum, with a state basis of its own."""
+
+    weight: float
+    theta: Array
+    x0: Array  # for each training record
+    translation: Array  # from [x, 1] of the chosen model to this model's state, roughly
+
+    def translate(self, x: Array) -> Array:
+        return x @ self.translation[:-1] + self.translation[-1]
+
+
+@dataclass(frozen=True)
+class Calibration:
+    inflation: float  # of the parameters' covariance
+    structural_variance: Array  # of each output
+    members: tuple[Member, ...] = ()
+    anchor: Member | None = None  # the model that the members spread about, if it has since moved
+    revision: int = 1  # of the bands' formula; a saved model keeps the bands that it had
+
+
+def inflation(
+    cost: Objective, at: Evaluation, factors: Factorisation, n_determined: float
+) -> float:
+    """How much more the residuals' colour disturbs θ than white noise would.
+
+    This is the trace of a sandwich covariance over that of Laplace's. Residuals
+    shifted in time, with the signs of long blocks flipped, keep their colour but
+    are no longer fitted, so they stand in for fresh draws of the noise.
+    """
+    measured, records = cost.whitener.weights > 0, cost.records
+    rng, disturbances = np.random.default_rng(0), []
+    for share in np.linspace(0.1, 0.9, _N_SHIFTS):
+        shifted = np.zeros_like(at.whitened)
+        for k, rows in enumerate(measured.T):
+            shifted[rows, k] = np.roll(at.whitened[rows, k], int(share * rows.sum()))
+        signs = rng.choice([-1, 1], _N_BLOCKS)[np.arange(len(records)) * _N_BLOCKS // len(records)]
+        shifted *= signs[:, None]
+        w = cost.whitener.pull_back(shifted)
+        pull = Point(
+            *stream.pull_back(
+                cost.structure, at.point.theta, at.states, records.v, records.starts, w
+            )
+        )
+        reduced = pull.theta + np.tensordot(pull.x0, factors.x0_gain, 2)
+        disturbances.append(reduced @ factors.solve(pull).theta)
+    return max(float(np.mean(disturbances)) / max(n_determined, 1.0), 1.0)

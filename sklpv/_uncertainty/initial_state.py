@@ -1,0 +1,110 @@
+"""What is known of the state at the start of a record."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from sklpv._estimation.noise import Whitener
+from sklpv._estimation.normal_equations import NormalEquations, Point, accumulate
+from sklpv._estimation.objective import X0_VARIANCE
+from sklpv._estimation.records import Records
+from sklpv._kernels import stream
+from sklpv._kernels.structure import Structure
+from sklpv._typing import Array
+
+_N_REFINED = 3
+_MAX_ITER = 20
+_HEAD_ROWS = 128
+
+
+@dataclass(frozen=True)
+class Belief:
+    """A state that is `mean + gain (θ - θ_MAP) + root z`, with z standard normal."""
+
+    mean: Array
+    gain: Array
+    root: Array
+
+    @classmethod
+    def independent(cls, mean: Array, root: Array, n_parameters: int) -> "Belief":
+        return cls(mean, np.zeros((len(mean), n_parameters)), root)
+
+
+class _Guess(NamedTuple):
+    cost: float
+    x: Array
+    states: Array
+    whitened: Array
+
+
+def estimate(
+    structure: Structure, theta: Array, record: Records, noise: Array, prior: Belief, guesses: Array
+) -> tuple[Belief, float]:
+    """Estimate the initial state of one record from its outputs, by Gauss-Newton.
+
+    Several of the `guesses` are refined, since a nonlinear output can hide the state.
+    Return the estimate, and the log evidence for `prior` up to a constant.
+    """
+    whitener, v, starts = Whitener.of(noise, record.y), record.v, record.starts
+    shrink = np.linalg.inv(prior.root)
+    precision = shrink.T @ shrink
+
+    def evaluate(x: Array) -> _Guess:
+        run = stream.simulate(structure, theta, x[None], v, starts)
+        whitened = whitener.whiten(run.outputs - record.y)
+        cost = np.vdot(whitened, whitened) + (x - prior.mean) @ precision @ (x - prior.mean)
+        return _Guess(float(cost) if np.isfinite(cost) else np.inf, x, run.states, whitened)
+
+    def linearise(at: _Guess) -> NormalEquations:
+        chunks = stream.jacobians(structure, theta, at.states, v, starts, whitener)
+        data = accumulate(structure, chunks, at.whitened, starts, with_theta=False)
+        gradient = Point(data.gradient.theta, data.gradient.x0 + precision @ (at.x - prior.mean))
+        return data._replace(x0_x0=data.x0_x0 + precision, gradient=gradient)
+
+    def refine(best: _Guess) -> _Guess:
+        for _ in range(_MAX_ITER):
+            last, equations = best, linearise(best)
+            if not (equations.is_finite() and np.isfinite(last.cost)):
+                break
+            root = equations.x0_root()[0]
+            step = root @ (root.T @ equations.gradient.x0[0])
+            trials = (evaluate(last.x - step / 3**k) for k in range(6))
+            best = next((trial for trial in trials if trial.cost < last.cost), last)
+            if last.cost - best.cost < 1e-5 * (last.cost + 1):
+                break
+        return best
+
+    with np.errstate(all="ignore"):  # a guess may diverge
+        ranked = sorted(map(evaluate, guesses), key=lambda guess: guess.cost)
+        best = min(map(refine, ranked[:_N_REFINED]), key=lambda guess: guess.cost)
+        equations = linearise(best)
+    if not equations.is_finite():
+        return prior, -np.inf
+    root = equations.x0_root()[0]
+    gain = root @ (root.T @ (precision @ prior.gain - equations.x0_theta[0]))
+    shrinkage = np.linalg.slogdet(root)[1] - np.linalg.slogdet(prior.root)[1]
+    return Belief(best.x, gain, root), shrinkage - best.cost / 2
+
+
+def for_records(
+    structure: Structure,
+    theta: Array,
+    records: Records,
+    noise: Array,
+    guesses: Array,
+    known: dict[int, Array] | None = None,
+) -> Array:
+    """A start for the solver in each record. `known` holds some already, by first row."""
+    n = structure.n_states
+    prior = Belief.independent(np.zeros(n), np.sqrt(X0_VARIANCE) * np.eye(n), len(theta))
+    x0 = []
+    for rows in records.slices:
+        head = Records.single(records.v[rows], records.y[rows]).head(_HEAD_ROWS)
+        given = (known or {}).get(rows.start)
+        x0.append(
+            estimate(structure, theta, head, noise, prior, guesses)[0].mean
+            if given is None
+            else given
+        )
+    return np.array(x0)

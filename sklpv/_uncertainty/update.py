@@ -1,0 +1,85 @@
+"""Fold a new record into the posterior, without a refit."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from sklpv._estimation import noise
+from sklpv._estimation.normal_equations import Point
+from sklpv._estimation.objective import X0_VARIANCE, Objective, Prior
+from sklpv._estimation.records import Records
+from sklpv._estimation.stability import Barrier
+from sklpv._kernels import stream
+from sklpv._typing import Array
+from sklpv._uncertainty.calibration import Member
+from sklpv._uncertainty.identified import Identified, Regime
+from sklpv._uncertainty.posterior import matrix_root, woodbury
+from sklpv._uncertainty.predictive import Predictor
+
+_BLOCK = 64  # rows of the Jacobian in one Woodbury update
+_REGIME_ROWS = 1000
+
+
+def fold_in(model: Identified, record: Records, robust: bool) -> Identified:
+    """Update the Gaussian by the record's linearisation, with its initial state unknown."""
+    structure, n = model.structure, model.structure.n_states
+    posterior = replace(model.posterior, root=model.root_in_fixed_basis())
+    clean = noise.drop_spikes(record.y) if robust else record.y
+    x0 = Predictor(model, calibrated=False).observed_start(record.v, clean, False).belief.mean
+    point = Point(posterior.theta, x0[None])
+    flat = Prior(posterior.theta, np.full(len(posterior.theta), np.inf))
+    cost = Objective(structure, record, noise.Whitener.of(model.noise_covariance, record.y), flat)
+    at = cost.evaluate(point)
+    if not at.cost < 1e20:
+        raise ValueError(
+            "The model diverges on this record, so it cannot be folded in. Refit on all records."
+        )
+    if robust:
+        weights = noise.robust_weights(at.errors)
+        cost = replace(cost, whitener=noise.Whitener.of(model.noise_covariance, record.y, weights))
+        at = cost.evaluate(point)
+
+    # In units of the present standard deviations the recursion starts from I, and keeps its digits.
+    def blocks() -> Iterator[tuple[Array, Array]]:
+        chunks = stream.jacobians(
+            structure, point.theta, at.states, record.v, record.starts, cost.whitener
+        )
+        for rows, chunk, _ in chunks:
+            J, errors = chunk.reshape(-1, chunk.shape[2]), at.whitened[rows].ravel()
+            J = np.hstack([J[:, :n] * np.sqrt(X0_VARIANCE), J[:, n:] @ posterior.root])
+            for k in range(0, len(J), _BLOCK):
+                yield J[k : k + _BLOCK], errors[k : k + _BLOCK]
+
+    shift, covariance = woodbury(np.eye(n + len(point.theta)), blocks())
+    step = Point(posterior.root @ shift[n:], np.sqrt(X0_VARIANCE) * shift[None, :n])
+    barrier = None if model.fit.norm is None else Barrier(structure, model.fit.norm)
+
+    root = posterior.root @ matrix_root(covariance[n:, n:], 1e-15)
+
+    def expected_cost(share: float) -> float:
+        """Far from where it was taken, the covariance no longer fits the model, and costs too."""
+        trial = cost.evaluate(point.plus(step, share))
+        if trial.cost > at.cost or (barrier and barrier.value(trial.point.theta) == np.inf):
+            return np.inf
+        spread = np.sum(cost.data_equations(trial).theta_theta @ root * root)
+        return trial.cost + float(spread + share**2 * shift[n:] @ shift[n:]) / 2
+
+    share = min([0.0, *0.5 ** np.arange(6)], key=expected_cost)
+    calibration = model.calibration
+    if calibration.members and not calibration.anchor:
+        calibration = replace(
+            calibration, anchor=Member(0.0, posterior.theta, posterior.x0, np.eye(n + 1, n))
+        )
+    seen, origins = record.excerpt(_REGIME_ROWS, 2)
+    regime = Regime(
+        np.vstack([model.regime.v, seen.v]),
+        np.append(model.regime.starts, len(model.regime.v) + seen.starts),
+        np.vstack([model.regime.x0, at.states[origins]]),
+    )
+    return replace(
+        model,
+        posterior=replace(posterior.moved(share * step.theta), root=root),
+        calibration=calibration,
+        regime=regime,
+    )

@@ -1,0 +1,150 @@
+import copy
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.signal import lfilter
+
+from sklpv import LPVSSRegressor
+from sklpv._linear.basis import basis_directions
+from sklpv.metrics import coverage, in_confidence_region
+from tests import plants
+from tests.plants import NOISE, bla, inputs, lpv, noisy, record, rms
+
+
+def z_scores(estimator, draw_noise, n_draws):
+    u, new = inputs(400, 0), inputs(200, 1)
+    scores = []
+    for seed in range(n_draws):
+        estimator.fit(u, plants.linear(u) + draw_noise(noisy(np.zeros(400), seed)))
+        scores.append(
+            (estimator.predict(new) - plants.linear(new))
+            / estimator.predict_std(new, kind="epistemic")
+        )
+    return rms(scores)
+
+
+@pytest.mark.parametrize(
+    "estimator",
+    [bla(), bla(uncertainty="laplace"), lpv(n_scheduling=0), lpv(), lpv(uncertainty="laplace")],
+    ids=["bla", "bla-laplace", "bayesian-linear", "lpv", "lpv-laplace"],
+)
+def test_on_a_linear_plant_the_error_is_as_large_as_the_epistemic_std(estimator):
+    assert 0.8 < z_scores(estimator, lambda white: white, 30) < 1.25
+
+
+def test_calibration_allows_for_coloured_noise_and_laplace_does_not():
+    def colour(white):
+        return lfilter([1], [1, -0.85], white)
+
+    calibrated = z_scores(bla(), colour, 30)
+    assert 0.8 < calibrated < 1.6
+    assert z_scores(bla(uncertainty="laplace"), colour, 30) > 1.5 * calibrated
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_default_bands_hold_inside_the_model_class_and_widen_outside_the_data(seed):
+    model = LPVSSRegressor(2, n_restarts=6, random_state=seed).fit(
+        *record(plants.nonlinear, 2500, seed)
+    )
+    u, y = record(plants.nonlinear, 2000, seed + 10)
+    mean, std = model.predict(u, return_std=True)
+    assert 0.92 < coverage(y, mean, std) < 0.99
+    assert std.mean() < 1.3 * NOISE
+    mean, wide = model.predict(3 * u, return_std=True)
+    assert wide.mean() > 1.2 * std.mean()
+    assert coverage(noisy(plants.nonlinear(3 * u), seed), mean, wide) > 0.85
+
+
+def test_laplace_bands_are_the_papers_formula_in_the_public_parameters(fitted_lpv):
+    estimator, u = copy.copy(fitted_lpv).set_params(uncertainty="laplace"), inputs(25, 3)
+    model, columns = estimator.model_, []
+    blocks = [getattr(model, n) for n in ("A", "B", "state_offset", "C", "D", "output_offset")]
+    blocks += [array for layer in model.layers for array in layer]
+
+    def response(vector):
+        parts = np.split(vector, np.cumsum([block.size for block in blocks])[:-1])
+        A, B, b, C, D, d, W1, b1, W2, b2 = (
+            p.reshape(k.shape) for p, k in zip(parts, blocks, strict=True)
+        )
+        moved = replace(
+            model, A=A, B=B, state_offset=b, C=C, D=D, output_offset=d, layers=((W1, b1), (W2, b2))
+        )
+        return plants.numpy_simulation(moved, u, np.zeros(2))[:, 0]
+
+    for step in 1e-6 * np.eye(len(model.parameters)):
+        columns.append(
+            (response(model.parameters + step) - response(model.parameters - step)) / 2e-6
+        )
+    J = np.transpose(columns)
+    expected = estimator.noise_covariance_.item() + np.diag(
+        J @ estimator.posterior_.covariance @ J.T
+    )
+    assert_allclose(estimator.predict_std(u, x0=np.zeros(2)) ** 2, expected, rtol=1e-5)
+
+
+def test_the_chi_squared_region_holds_its_share():
+    model = bla(n_states=4).fit(*record(plants.two_outputs, 2000, columns=2))
+    u, y = record(plants.two_outputs, 4000, 1, columns=2)
+    assert in_confidence_region(y, *model.predict(u, return_cov=True)).mean() == pytest.approx(
+        0.95, abs=0.015
+    )
+
+
+def test_updating_the_posterior_comes_close_to_a_refit_on_both_records():
+    (u1, y1), (u2, y2), new = (
+        record(plants.linear, 300),
+        record(plants.linear, 1500, 1),
+        inputs(200, 2),
+    )
+    options = {"uncertainty": "laplace", "n_scheduling": 0, "noise_covariance": NOISE**2}
+    updated = lpv(**options).fit(u1, y1).update_posterior(u2, y2)
+    refit = lpv(**options).fit(
+        np.vstack([u1, u2]), np.append(y1, y2), records=np.repeat([0, 1], [300, 1500])
+    )
+    std = refit.predict_std(new, kind="epistemic")[40:]
+    assert_allclose(updated.predict_std(new, kind="epistemic")[40:], std, rtol=0.03)
+    assert rms((updated.predict(new) - refit.predict(new))[40:] / std) < 0.2
+
+
+def test_updating_a_nonlinear_posterior_narrows_the_bands_and_keeps_the_fit(fitted_lpv):
+    updated, new = (
+        copy.copy(fitted_lpv).update_posterior(*record(plants.nonlinear, 4000, 1)),
+        inputs(500, 2),
+    )
+    assert (
+        updated.predict_std(new, kind="epistemic").mean()
+        < 0.9 * fitted_lpv.predict_std(new, kind="epistemic").mean()
+    )
+    assert rms(updated.predict(new) - plants.nonlinear(new)) <= rms(
+        fitted_lpv.predict(new) - plants.nonlinear(new)
+    )
+
+
+def test_models_drawn_from_the_posterior_spread_as_the_bands_say(fitted):
+    estimator, u = (
+        copy.copy(fitted).set_params(uncertainty="laplace"),
+        inputs(100, 4, fitted.n_features_in_),
+    )
+    draws = estimator.posterior_.sample(60, random_state=0)
+    spread = np.std([plants.numpy_simulation(draw, u, estimator.x0_) for draw in draws], axis=0)
+    assert rms(spread[30:]) == pytest.approx(
+        rms(estimator.predict_std(u, kind="epistemic")[30:]), rel=0.25
+    )
+
+
+def test_the_states_arbitrary_basis_does_not_widen_the_bands_after_y_init(fitted_lpv):
+    found, (u, y) = fitted_lpv._fitted.identified, record(plants.nonlinear, 30, seed=5)
+    turns = basis_directions(found.structure, found.posterior.theta)
+    root = found.posterior.root + 3 * turns @ np.eye(turns.shape[1], len(turns))
+    vague = copy.copy(fitted_lpv)
+    vague._fitted = replace(
+        vague._fitted, identified=replace(found, posterior=replace(found.posterior, root=root))
+    )
+    assert_allclose(*(m.predict_std(u, y_init=y[:1]) for m in (vague, fitted_lpv)), rtol=1e-6)
+    vague.set_params(uncertainty="laplace")
+    assert (
+        vague.predict_std(u, y_init=y[:1]).max()
+        > 1.2 * fitted_lpv.predict_std(u, y_init=y[:1]).max()
+    )
