@@ -83,14 +83,14 @@ def residual_correlations(
     estimator, X = final_step(estimator, X)
     mean = estimator.predict(X, x0=x0, y_init=y_init, records=records)
     check_scalar(max_lag, "max_lag", Integral, min_val=1, max_val=len(mean) - 1)
-    inputs = tables.read_inputs(estimator, X, records, reset=False)
+    inputs = estimator._read_inputs(X, records)
     measured = tables.match_outputs(
         tables.read_targets(estimator, y, len(mean)), estimator._fitted.units, "y"
     )
-    order, starts = inputs.layout.order, inputs.layout.starts
+    layout, starts = inputs.layout, inputs.layout.starts
     errors, u = (
-        _normalised((measured - mean.reshape(measured.shape))[order]),
-        _normalised(inputs.X[order]),
+        _normalised(layout.to_grid(measured - mean.reshape(measured.shape))),
+        _normalised(layout.hold(inputs.X)),
     )
     bound = ndtri((1 + confidence) / 2) / np.sqrt(np.isfinite(errors).sum(axis=0))
 

@@ -1,5 +1,6 @@
 """Scores for simulations and their bands. Entries of y that are NaN drop out of all of them."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Integral
@@ -8,15 +9,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import stats
-from sklearn.utils import check_scalar
+from sklearn.utils import check_consistent_length, check_scalar
 from sklearn.utils.metadata_routing import MetadataRequest
+from sklearn.utils.validation import check_is_fitted
 
+from sklpv._data import frames
+from sklpv._data.gaps import Rules, Sampling
 from sklpv._data.layout import Layout
-from sklpv._data.tables import read_outputs
-from sklpv._data.timeline import split_time
-from sklpv._estimators.base import check_confidence
+from sklpv._data.tables import match_outputs, read_outputs
+from sklpv._data.timeline import find_time
+from sklpv._estimators.base import StateSpaceRegressor, check_confidence
+from sklpv._estimators.pipelines import look_inside
 from sklpv._estimators.scores import r2_of_measured
 from sklpv._typing import Array
+from sklpv.exceptions import DataWarning
 
 __all__ = [
     "best_fit_rate",
@@ -192,9 +198,24 @@ class _SimulationScorer:
     metric: str | Callable[..., float]
 
     def __call__(self, estimator: Any, X: Any, y: ArrayLike, records: Any = None) -> float:
-        outputs = read_outputs(y).y
-        scored = np.ones(len(outputs), bool)
-        for piece in Layout.of(len(outputs), records, split_time(X)[1]).pieces:
+        inner, transformers = look_inside(estimator)
+        measured, rules = read_outputs(y), Rules()
+        outputs = measured.y
+        check_consistent_length(X, outputs)
+        if isinstance(inner, StateSpaceRegressor):
+            check_is_fitted(inner)
+            rules = inner._time_rules()
+            if not transformers:
+                match_outputs(measured, inner._fitted.units, "y")
+        if transformers and self.metric == "log_predictive_density":
+            raise ValueError(
+                "A TransformedTargetRegressor gives no bands in the units of y. Score the "
+                "regressor without it, since sklpv scales y itself, or choose another metric."
+            )
+        layout, scored = _layout(X, len(outputs), records, rules), np.ones(len(outputs), bool)
+        if inner is not estimator and isinstance(inner, StateSpaceRegressor):
+            _warn_of_lost_time(layout.sampling, inner._fitted.sampling)
+        for piece in layout.pieces:
             scored[piece.rows[: self.warmup]] = False
         if not scored.any():
             raise ValueError(
@@ -202,7 +223,9 @@ class _SimulationScorer:
             )
         options: dict[str, Any] = {} if records is None else {"records": records}
         if self.warmup:
-            options["y_init"] = np.where(scored[:, None], np.nan, outputs)
+            options["y_init"] = np.where(
+                scored[:, None], np.nan, _transformed(outputs, transformers)
+            )
         if self.metric == "log_predictive_density":
             results = estimator.predict(X, return_std=True, **options)
         else:
@@ -216,6 +239,39 @@ class _SimulationScorer:
         request = MetadataRequest(owner="make_simulation_scorer")
         request.score.add_request(param="records", alias=True)
         return request
+
+
+def _layout(X: Any, n_rows: int, records: Any, rules: Rules) -> Layout:
+    """X may still hold columns that a Pipeline will drop or encode."""
+    frame, values = frames.as_frame(X), None
+    columns = [] if frame is None else frames.columns(frame)
+    if signals := [c for c in columns if c.dtype.is_numeric() or c.dtype.is_boolean()]:
+        values = frames.numbers(signals, "X")
+    return Layout.of(n_rows, records, find_time(X)[0], rules, values)
+
+
+def _warn_of_lost_time(given: Sampling, fitted: Sampling | None) -> None:
+    if (given.n_bridged or given.n_cuts) and fitted and not (fitted.calendar or fitted.fault):
+        warnings.warn(
+            "X has gaps in time, but the model was fitted on rows with no time. A step that "
+            "returns arrays, such as a scaler, hides the gaps from it. Drop that step, or call "
+            'set_output(transform="pandas") on the Pipeline.',
+            DataWarning,
+            stacklevel=2,
+        )
+
+
+def _transformed(y: Array, transformers: list[Any]) -> Array:
+    """Return y as the regressor inside TransformedTargetRegressors sees it."""
+    if not transformers:
+        return y
+    missing = np.isnan(y).any(axis=1)  # a transformer may refuse NaN, or mix the columns
+    values = y[~missing]
+    for transformer in transformers:
+        values = np.asarray(transformer.transform(values)).reshape(len(values), -1)
+    result = np.full((len(y), values.shape[1]), np.nan)
+    result[~missing] = values
+    return result
 
 
 def _pair(y_true: ArrayLike, other: ArrayLike, name: str = "y_pred") -> tuple[Array, Array]:

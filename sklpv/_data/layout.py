@@ -1,60 +1,111 @@
-"""Which rows of X belong to which record."""
+"""Which rows of X belong to which record, and where each lies on the grid of samples."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from sklpv._data.timeline import Timeline, find_breaks
+from sklpv._data import frames, rates
+from sklpv._data.calendars import ROWS, Clock, read_clock
+from sklpv._data.gaps import Rules, Sampling, count_samples
+from sklpv._data.timeline import Timeline
 from sklpv._typing import Array
 
 
 class Piece(NamedTuple):
     """An unbroken run of samples, with an initial state of its own."""
 
-    rows: Array
+    rows: Array  # of X
+    samples: slice  # of the grid
     label: Hashable  # of its experiment; None if there are no labels
     key: str  # recognises the piece when it comes again, also after saving
     after_gap: bool
+    span: tuple[float, float] | None  # the times of its first and last rows
 
 
 @dataclass(frozen=True)
 class Layout:
+    """The grid is the pieces end to end, with the samples that were lost within them put back.
+
+    `hold` and `to_grid` take an array with a row for each row of X onto it; `to_rows` goes back.
+    """
+
     pieces: list[Piece]
     labelled: bool
-    dt: float | None
+    sampling: Sampling
+    positions: Array  # the sample of each row
+    sources: Array  # the latest row at each sample
 
     @classmethod
-    def of(cls, n_rows: int, records: Any, timeline: Timeline | None) -> "Layout":
-        """Group rows by label, in order of first appearance, and cut at gaps in time."""
+    def of(
+        cls, n_rows: int, records: Any, timeline: Timeline | None, rules: Rules, X: Array | None
+    ) -> "Layout":
+        """Group rows by label, in order of first appearance, and cut at long gaps in time."""
         labels, codes = _encode(records, n_rows)
         order = np.argsort(codes, kind="stable")
         starts = np.searchsorted(codes[order], np.arange(len(labels)))
-        breaks, dt = starts[:0], None
-        if timeline is not None:
-            breaks, dt = find_breaks(timeline._replace(ticks=timeline.ticks[order]), starts)
+        counts, sampling, clock = np.ones(n_rows), Sampling(), None
+        counts[starts] = np.nan
+        if timeline is not None and not _numbers_the_table(timeline, codes):
+            timeline = timeline.take(order)
+            calendar = rules.expected.calendar
+            clock = read_clock(timeline, starts, None if calendar == ROWS else calendar)
+            counts, sampling = count_samples(clock, rules, None if X is None else X[order])
+
+        firsts = set(starts.tolist())
+
+        def key(k: int) -> str:
+            stamp = "" if timeline is None or k in firsts else _stamp(timeline, k, rules)
+            return _key(labels[codes[order[k]]]) + stamp
+
+        if rules.old_keys:
+            counts[
+                [k for k in np.flatnonzero(counts != 1).tolist() if key(k) in rules.old_keys]
+            ] = np.nan
         pieces: list[Piece] = []
-        for rows in np.split(order, np.union1d(starts, breaks)[1:]):
-            label = labels[codes[rows[0]]]
-            after_gap = bool(pieces) and codes[pieces[-1].rows[0]] == codes[rows[0]]
-            key = _key(label)
-            if timeline is not None and after_gap:
-                key += f"@{timeline.ticks[rows[0]]}"
-            pieces.append(Piece(rows, label, key, bool(after_gap)))
-        return cls(pieces, records is not None, dt)
+        positions, size = np.empty(n_rows, int), 0
+        for a, b in pairwise([*np.flatnonzero(np.isnan(counts)), n_rows]):
+            rows, offsets = order[a:b], np.nancumsum(counts[a:b]).astype(int)
+            positions[rows] = size + offsets - offsets.min()
+            samples = slice(size, size := size + int(np.ptp(offsets)) + 1)
+            span = _span(clock, a, b)
+            pieces.append(
+                Piece(rows, samples, labels[codes[rows[0]]], key(a), a not in firsts, span)
+            )
+        filled = np.full(size, -1)
+        np.maximum.at(filled, positions, np.arange(n_rows))
+        latest = np.maximum.accumulate(np.where(filled < 0, 0, np.arange(size)))
+        sampling = replace(sampling, n_bridged=int(np.sum(filled < 0)))
+        return cls(pieces, records is not None, sampling, positions, filled[latest])
+
+    def hold(self, values: Array) -> Array:
+        """Put inputs on the grid: each holds until the next row."""
+        return values[self.sources]
+
+    def to_grid(self, values: Array) -> Array:
+        """Put outputs on the grid, with NaN at the samples that have no row."""
+        grid = np.full((len(self.sources), *values.shape[1:]), np.nan)
+        rows, *columns = measured = np.nonzero(~np.isnan(values))
+        grid[self.positions[rows], *columns] = values[measured]
+        return grid
+
+    def to_rows(self, values: Array) -> Array:
+        """Take results from the grid, one for each row of X."""
+        return values[self.positions]
+
+    @property
+    def dt(self) -> float | None:
+        return rates.seconds(self.sampling)
 
     @property
     def labels(self) -> list[Hashable]:
         return [piece.label for piece in self.pieces if not piece.after_gap]
 
     @property
-    def order(self) -> Array:
-        return np.concatenate([piece.rows for piece in self.pieces])
-
-    @property
     def starts(self) -> Array:
-        return np.cumsum([0] + [len(piece.rows) for piece in self.pieces[:-1]])
+        return np.array([piece.samples.start for piece in self.pieces])
 
     @property
     def keys(self) -> tuple[str, ...]:
@@ -86,6 +137,24 @@ class Layout:
         return {label: value for label, value in values.items() if value is not None}
 
 
+def _numbers_the_table(timeline: Timeline, codes: Array) -> bool:
+    """Between interleaved records, row numbers skip the rows of the others, and no samples."""
+    interleaved = np.count_nonzero(np.diff(codes)) > max(0.2 * len(codes), codes.max())
+    return bool(timeline.tick is None and interleaved and np.all(np.diff(timeline.ticks) > 0))
+
+
+def _span(clock: Clock | None, first: int, end: int) -> tuple[float, float] | None:
+    return None if clock is None else (clock.times[first], clock.times[first:end].max())
+
+
+def _stamp(timeline: Timeline, row: int, rules: Rules) -> str:
+    """In nanoseconds, so that the unit of the stamps does not matter."""
+    ticks = timeline.ticks[row].item()
+    if isinstance(ticks, int) and timeline.tick and (timeline.zoned or rules.old_keys is None):
+        ticks *= round(timeline.tick * 1e9)
+    return f"@{ticks}"
+
+
 def _encode(records: Any, n_rows: int) -> tuple[list[Hashable], Array]:
     if records is None:
         return [None], np.zeros(n_rows, int)
@@ -95,8 +164,12 @@ def _encode(records: Any, n_rows: int) -> tuple[list[Hashable], Array]:
         raise ValueError(
             f"records has {len(records)} labels, but X has {n_rows} rows. Give one label a row."
         )
-    if getattr(records, "ndim", 1) == 2 or hasattr(records, "columns"):
+    if (frame := frames.as_frame(records)) is not None:
+        records = [row[0] if len(row) == 1 else row for row in frame.rows()]
+    elif getattr(records, "ndim", 1) == 2:
         records = [row[0] if len(row) == 1 else tuple(row) for row in np.asarray(records)]
+    elif hasattr(records, "to_pylist"):  # Arrow, whose items are wrapped
+        records = records.to_pylist()
     elif isinstance(records, np.ndarray) and records.dtype.kind not in "mM":
         records = records.tolist()
     numbers: dict[Hashable, int] = {}

@@ -1,5 +1,7 @@
 """Validate X and y, and lay their rows out as records."""
 
+import re
+import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,13 +10,17 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import check_array
 from sklearn.utils.validation import validate_data
 
+from sklpv._data import frames
+from sklpv._data.gaps import Rules
 from sklpv._data.layout import Layout
-from sklpv._data.timeline import split_time
+from sklpv._data.timeline import find_time, holds_time
 from sklpv._estimation.records import Records
 from sklpv._model.units import Units
 from sklpv._typing import Array
+from sklpv.exceptions import DataWarning
 
 _LARGEST = 1e100  # variances square the data, and must stay finite
+_TIME_NAME = re.compile(r"(?-i:t)([ _(\[]|$)|(time|timestamp|elapsed|seconds)([^a-z]|$)", re.I)
 
 
 @dataclass(frozen=True)
@@ -36,40 +42,64 @@ class Outputs:
     flat: bool
 
 
-def read_inputs(estimator: BaseEstimator, X: Any, records: Any, *, reset: bool) -> Inputs:
-    signals, timeline, time_column = split_time(X)
-    values = read_signals(estimator, X, signals, reset=reset)
+def read_inputs(
+    estimator: BaseEstimator, X: Any, records: Any, rules: Rules, units: Units | None = None
+) -> Inputs:
+    """`units` are those of the fitted model that X must match; None starts afresh."""
+    timeline, time_column = find_time(X)
+    values, names = read_signals(estimator, X, time_column, units)
+    if units is None and (timeline is None or timeline.tick is None):
+        _warn_of_time_as_input(values, names)
     return Inputs(
-        values, column_names(signals), Layout.of(len(values), records, timeline), time_column
+        values, names, Layout.of(len(values), records, timeline, rules, values), time_column
     )
 
 
-def read_signals(estimator: BaseEstimator, X: Any, signals: Any, *, reset: bool) -> Array:
-    values = check_array(
-        signals, dtype=np.float64, ensure_all_finite=False, estimator=estimator, input_name="X"
-    )
-    validate_data(
-        estimator, X if hasattr(X, "columns") else values, reset=reset, skip_check_array=True
-    )
+def read_signals(
+    estimator: BaseEstimator, X: Any, time_column: int | None, units: Units | None
+) -> tuple[Array, tuple[str, ...] | None]:
+    """Return the values and the names of the columns of X other than time."""
+    if X is None:
+        raise ValueError(
+            "X is None, but the model needs an input for each row. For a series with no input, "
+            "pass a column of zeros: X = np.zeros((len(y), 1))."
+        )
+    frame, signals, names = frames.as_frame(X), X, None
+    if frame is not None:
+        columns = [column for k, column in enumerate(frames.columns(frame)) if k != time_column]
+        signals, names = frames.numbers(columns, "X"), frames.names(columns)
+    elif getattr(getattr(X, "dtype", None), "kind", "") in ("m", "M"):
+        raise ValueError("X holds only time. Pass a data frame with the inputs beside it.")
+    values = _as_floats(signals, estimator=estimator, input_name="X")
+    found = names or default_names("u", values.shape[1])
+    # Time may come as a column or as the index, whichever it was in `fit`.
+    if units is None or found != units.feature_names or not (names or time_column is not None):
+        validate_data(
+            estimator, values if frame is None else X, reset=units is None, skip_check_array=True
+        )
+        if units is not None:
+            _match_inputs(found, names is not None, units.feature_names)
     _refuse(
         ~np.isfinite(values),
-        column_names(signals),
+        names,
         "Input X contains NaN or infinity",
-        "A simulation needs every input: interpolate them, or drop those rows and start a new "
-        "record after them with `records`.",
+        "A simulation needs every input: interpolate them, or drop those rows from a data frame, "
+        "whose index then shows the gap.",
     )
-    _refuse(np.abs(values) > _LARGEST, column_names(signals), "Input X is too large", "Rescale it.")
-    return values
+    _refuse(np.abs(values) > _LARGEST, names, "Input X is too large", "Rescale it.")
+    return values, names
 
 
 def read_outputs(y: Any, name: str = "y") -> Outputs:
     """NaN is allowed, and marks an output that was not measured."""
-    values = check_array(
-        y, dtype=np.float64, ensure_2d=False, ensure_all_finite=False, input_name=name
-    )
-    names = column_names(y)
-    if isinstance(getattr(y, "name", None), str) and y.name:
-        names = (y.name,)
+    names = None
+    if (columns := frames.as_columns(y)) is not None:
+        if stamps := [column.name for column in columns if holds_time(column)]:
+            raise ValueError(f"Column {stamps[0]!r} of {name} holds time. Keep time in X only.")
+        series, table = frames.as_frame(y) is None, frames.numbers(columns, name)
+        names = None if series and not columns[0].name else frames.names(columns)
+        y = table[:, 0] if series else table
+    values = _as_floats(y, ensure_2d=False, input_name=name)
     table = values.reshape(len(values), -1)
     _refuse(
         np.abs(table) > _LARGEST,
@@ -115,17 +145,41 @@ def match_outputs(outputs: Outputs, units: Units, name: str) -> Array:
 
 
 def to_records(inputs: Inputs, y: Array, units: Units) -> Records:
-    order = inputs.layout.order
-    return Records(units.signals(inputs.X)[order], units.y.apply(y)[order], inputs.layout.starts)
-
-
-def column_names(table: Any) -> tuple[str, ...] | None:
-    names = tuple(getattr(table, "columns", ()))
-    return names if names and all(isinstance(name, str) for name in names) else None
+    """Scale the data, and put them on the grid."""
+    layout = inputs.layout
+    v, y = layout.hold(units.signals(inputs.X)), layout.to_grid(units.y.apply(y))
+    return Records(v, y, layout.starts)
 
 
 def default_names(letter: str, count: int) -> tuple[str, ...]:
     return tuple(f"{letter}[{k}]" for k in range(count))
+
+
+def _as_floats(values: Any, **options: Any) -> Array:
+    """In one memory order, so that sums round alike whatever the data came in."""
+    return check_array(values, dtype=np.float64, order="C", ensure_all_finite=False, **options)
+
+
+def _match_inputs(found: tuple[str, ...], named: bool, expected: tuple[str, ...]) -> None:
+    """scikit-learn compares the names, but cannot know which column was time."""
+    both_named = named and expected != default_names("u", len(expected))
+    if len(found) != len(expected) or (both_named and found != expected):
+        raise ValueError(
+            f"The inputs in X are {list(found)}, but those in fit were {list(expected)}. A column "
+            "is time only if it holds dates, times or durations, and an input if it holds "
+            "numbers. Give the time column the type that it had in fit."
+        )
+
+
+def _warn_of_time_as_input(values: Array, names: tuple[str, ...] | None) -> None:
+    for name, column in zip(names or (), values.T, strict=False):
+        if _TIME_NAME.match(name) and len(column) > 2 and np.mean(np.diff(column) > 0) > 0.98:
+            warnings.warn(
+                f"Column {name!r} of X looks like time, but holds numbers, so it is taken as an "
+                "input. If it is time, make it a duration, or the index, in seconds as floats.",
+                DataWarning,
+                stacklevel=2,
+            )
 
 
 def _column(index: int, names: tuple[str, ...] | None) -> str:

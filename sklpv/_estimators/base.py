@@ -16,7 +16,8 @@ from sklearn.utils import check_consistent_length, check_random_state, check_sca
 from sklearn.utils.validation import check_is_fitted
 
 from sklpv._compat.sklearn import Interval, StrOptions
-from sklpv._data import tables
+from sklpv._data import rates, tables
+from sklpv._data.gaps import Rules, Sampling
 from sklpv._estimation import noise
 from sklpv._estimation.objective import simulate
 from sklpv._estimation.records import Records
@@ -48,6 +49,7 @@ class StateSpaceRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         "uncertainty": [StrOptions({"calibrated", "laplace"})],
         "tol": [Interval(Real, 0, None, closed="left")],
         "dt": [Interval(Real, 0, None, closed="neither"), None],
+        "max_gap": [Interval(Integral, 0, None, closed="left"), StrOptions({"auto"})],
         "n_jobs": [Integral, None],
         "random_state": ["random_state"],
         "verbose": ["verbose"],
@@ -57,6 +59,7 @@ class StateSpaceRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     loss: str
     uncertainty: str
     dt: float | None
+    max_gap: int | str
     _fitted: Fitted
 
     def predict(
@@ -138,7 +141,7 @@ class StateSpaceRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             raise ValueError(f"kind must be 'total', 'epistemic' or 'aleatoric'; got {kind!r}.")
         if kind == "aleatoric":
             with self._simulator(X, x0, y_init, records) as simulator:
-                return self._std(np.tile(self.noise_covariance_, (len(simulator.v), 1, 1)))
+                return self._std(np.tile(self.noise_covariance_, (len(simulator.inputs.X), 1, 1)))
         result = self.simulate(X, x0=x0, y_init=y_init, records=records)
         return result.std if kind == "total" else self._std(result.epistemic_covariance)
 
@@ -225,21 +228,7 @@ class StateSpaceRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             Pass its ``final_state`` as `x0` to continue with the next block of inputs.
         """
         with self._simulator(X, x0, y_init, records) as simulator:
-            pieces = simulator.distribution()
-        epistemic = self._fitted.units.output_covariance(simulator.gather(pieces, "epistemic"))
-        covariance, states = epistemic + self.noise_covariance_, simulator.gather(pieces, "states")
-        with np.errstate(all="ignore"):  # a divergence has been warned of
-            scheduling = self.model_.scheduling(states, simulator.inputs.X)
-        mean = self._outputs(simulator.gather(pieces, "mean"))
-        return Simulation(
-            mean,
-            self._std(covariance),
-            covariance,
-            epistemic,
-            states,
-            scheduling,
-            simulator.final_state(pieces),
-        )
+            return self._simulation(simulator, simulator.layout.positions)
 
     def novelty(
         self, X: ArrayLike, *, x0: Any = None, y_init: Any = None, records: Any = None
@@ -261,7 +250,9 @@ class StateSpaceRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         """
         with self._simulator(X, x0, y_init, records) as simulator:
             states = simulator.gather(simulator.mean(), "states")
-            return novelty.novelty(self._fitted.identified, states, simulator.v)
+            return novelty.novelty(
+                self._fitted.identified, states, simulator.layout.to_rows(simulator.v)
+            )
 
     def score(
         self,
@@ -317,11 +308,9 @@ class StateSpaceRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self
         """
         check_is_fitted(self)
-        fitted, inputs = self._fitted, tables.read_inputs(self, X, records, reset=False)
-        outputs = tables.match_outputs(
-            tables.read_targets(self, y, len(inputs.X)), fitted.units, "y"
-        )
-        new, identified = tables.to_records(inputs, outputs, fitted.units), fitted.identified
+        fitted, inputs = self._fitted, self._read_inputs(X, records, learning=True)
+        new = self._more_records(inputs, tables.read_targets(self, y, len(inputs.X)))
+        identified = fitted.identified
         with self._all_or_nothing():
             for rows in new.slices:
                 if np.isfinite(new.y[rows]).any():
@@ -373,15 +362,68 @@ class StateSpaceRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     @contextmanager
     def _simulator(self, X: Any, x0: Any, y_init: Any, records: Any) -> Iterator[Simulator]:
-        check_is_fitted(self)
-        inputs = tables.read_inputs(self, X, records, reset=False)
-        dt, seen = self._fitted.units.dt, inputs.layout.dt
-        if self.dt is None and dt and seen and not np.isclose(dt, seen, rtol=0.02, atol=0):
-            raise ValueError(
-                f"X is sampled every {seen:g} s, but the model was fitted at {dt:g} s. Resample X."
-            )
+        inputs = self._read_inputs(X, records)
         with single_threaded_blas():
             yield Simulator(self._fitted, self._calibrated, inputs, x0, y_init)
+
+    def _simulation(self, simulator: Simulator, samples: Array | slice) -> Simulation:
+        """Return these samples of the grid."""
+        pieces = simulator.distribution()
+        mean, states, epistemic = (
+            simulator.stack(pieces, name)[samples] for name in ("mean", "states", "epistemic")
+        )
+        epistemic = self._fitted.units.output_covariance(epistemic)
+        covariance = epistemic + self.noise_covariance_
+        X = simulator.layout.hold(simulator.inputs.X)[samples]
+        with np.errstate(all="ignore"):  # a divergence has been warned of
+            scheduling = self.model_.scheduling(states, X)
+        return Simulation(
+            self._outputs(mean),
+            self._std(covariance),
+            covariance,
+            epistemic,
+            states,
+            scheduling,
+            simulator.final_state(pieces),
+        )
+
+    def _read_first_inputs(self, X: Any, records: Any) -> tables.Inputs:
+        """Read X for a fit that starts afresh."""
+        return tables.read_inputs(self, X, records, self._time_rules(afresh=True))
+
+    def _read_inputs(self, X: Any, records: Any, learning: bool = False) -> tables.Inputs:
+        """Read X for the fitted model. All that takes data after `fit` comes through here."""
+        check_is_fitted(self)
+        rules = self._time_rules()
+        inputs = tables.read_inputs(self, X, records, rules, self._fitted.units)
+        # Whoever sets dt may have an index that is not in seconds.
+        rates.check_rate(inputs.layout.sampling, rules.expected, learning or self.dt is None)
+        if learning and not rates.same_rate(self.dt, self._fitted.units.dt):
+            raise ValueError(
+                f"dt is {self.dt:g}, but the model was fitted at {self._fitted.units.dt:g}. "
+                "Resample the data, or fit a new model."
+            )
+        return inputs
+
+    def _time_rules(self, afresh: bool = False) -> Rules:
+        max_gap = None
+        if self.max_gap != "auto":
+            max_gap = int(check_scalar(self.max_gap, "max_gap", Integral, min_val=0))
+        if afresh:
+            return Rules(max_gap, Sampling(step=self.dt))
+        fitted = self._fitted
+        expected = fitted.sampling or Sampling()
+        if fitted.units.dt and not rates.seconds(expected):
+            expected = replace(expected, calendar=None, step=fitted.units.dt)
+        return Rules(max_gap, expected, None if fitted.sampling else frozenset(fitted.record_keys))
+
+    def _more_records(self, inputs: tables.Inputs, outputs: tables.Outputs) -> Records:
+        """Scale new training data as the first were."""
+        units = self._fitted.units
+        y = tables.match_outputs(outputs, units, "y")
+        rates.warn_of_other_units(inputs.X, units.X, "X", "X in the first fit")
+        rates.warn_of_other_units(y, units.y, "y", "y in the first fit")
+        return tables.to_records(inputs, y, units)
 
     def _units(
         self,
@@ -389,8 +431,9 @@ class StateSpaceRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         outputs: tables.Outputs,
         scheduling_columns: tuple[int, ...] = (),
     ) -> Units:
-        y = noise.drop_spikes(outputs.y) if self.loss == "robust" else outputs.y
-        X, box = Scale.standard(inputs.X, self.fit_intercept), Scale.to_unit_box(inputs.X)
+        held, y = inputs.layout.hold(inputs.X), inputs.layout.to_grid(outputs.y)
+        y = noise.drop_spikes(y) if self.loss == "robust" else y
+        X, box = Scale.standard(held, self.fit_intercept), Scale.to_unit_box(held)
         for k in scheduling_columns:
             X.centre[k], X.spread[k] = box.centre[k], box.spread[k]
         return Units(
@@ -414,7 +457,7 @@ class StateSpaceRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         """Store the result of a fit."""
         states = simulate(identified.structure, identified.fit.point, records).states
         model = units.model(identified.structure, identified.posterior.theta, np.zeros((0, 2)))
-        rho = model.scheduling(states, inputs.X[inputs.layout.order])
+        rho = model.scheduling(states, inputs.layout.hold(inputs.X))
         self._publish(
             Fitted(
                 identified,
@@ -423,6 +466,7 @@ class StateSpaceRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
                 np.column_stack([rho.min(axis=0), rho.max(axis=0)]),
                 self.loss == "robust",
                 (fingerprint(inputs.X), fingerprint(outputs.y)),
+                inputs.layout.sampling,
             )
         )
         if not identified.fit.converged:

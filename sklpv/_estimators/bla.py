@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
-from sklpv._compat.sklearn import Interval, StrOptions
+from sklpv._compat.sklearn import Interval, StrOptions, output_library
 from sklpv._data import tables
-from sklpv._data.timeline import split_time
+from sklpv._data.timeline import find_time
 from sklpv._estimation.fitting import Settings
 from sklpv._estimators import handoff, limits
 from sklpv._estimators.base import StateSpaceRegressor, draw_seed
@@ -35,8 +35,7 @@ class _Transformer(TransformerMixin, StateSpaceRegressor):
         if self.transform_output == "states":
             with self._simulator(X, None, None, records) as simulator:
                 return simulator.gather(simulator.mean(), "states")
-        # A DataFrame stays one, because its names and its time index mean something.
-        return copy.copy(X) if hasattr(X, "columns") else np.array(X, float)
+        return handoff.copy_of_inputs(X, output_library(self))
 
     def get_feature_names_out(self, input_features: ArrayLike | None = None) -> Array:
         """Name the columns of the result of `transform`.
@@ -57,7 +56,7 @@ class _Transformer(TransformerMixin, StateSpaceRegressor):
 
     def _signals(self, X: Any) -> Array:
         check_is_fitted(self)
-        return tables.read_signals(self, X, split_time(X)[0], reset=False)
+        return tables.read_signals(self, X, find_time(X)[1], self._fitted.units)[0]
 
 
 class _HandsItselfOn:
@@ -131,6 +130,10 @@ class BLAEstimator(_HandsItselfOn, _Transformer):
         standard deviation.
     dt : float, default=None
         The sampling time, for plots and exports. None takes it from a time index.
+    max_gap : int or "auto", default="auto"
+        The most missing samples in a row that are bridged, with held inputs and
+        missing outputs. A longer gap in the time of a data frame starts a new record.
+        "auto" is 10, and more in a log that holds only the changes.
     n_jobs : int, default=None
         How many starts to run at once. -1 uses all cores.
     random_state : int, RandomState or None, default=None
@@ -189,6 +192,7 @@ class BLAEstimator(_HandsItselfOn, _Transformer):
         max_iter: int = 100,
         tol: float = 0.001,
         dt: float | None = None,
+        max_gap: int | str = "auto",
         n_jobs: int | None = None,
         random_state: Seed = None,
         verbose: int = 0,
@@ -202,6 +206,7 @@ class BLAEstimator(_HandsItselfOn, _Transformer):
         self.max_iter = max_iter
         self.tol = tol
         self.dt = dt
+        self.max_gap = max_gap
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose
@@ -222,8 +227,9 @@ class BLAEstimator(_HandsItselfOn, _Transformer):
         -------
         self
         """
+        self._validate_params()
         with self._all_or_nothing():
-            inputs = tables.read_inputs(self, X, records, reset=True)
+            inputs = self._read_first_inputs(X, records)
             return self._fit(inputs, tables.read_targets(self, y, len(inputs.X)))
 
     def to_control(self, *, offset_input: bool = False) -> "control.StateSpace":
@@ -234,6 +240,7 @@ class BLAEstimator(_HandsItselfOn, _Transformer):
         offset_input : bool, default=False
             If True, add a last input, "offset", that brings in the offsets when it
             is held at 1. The response from ``x0_`` then equals :meth:`predict`.
+            If X has a column of that name, this one is ``"offset_"``.
 
         Returns
         -------
@@ -247,7 +254,10 @@ class BLAEstimator(_HandsItselfOn, _Transformer):
                 np.dstack([model.B, model.state_offset]),
                 np.dstack([model.D, model.output_offset]),
             )
-            model = replace(model, B=B, D=D, feature_names=(*model.feature_names, "offset"))
+            name = "offset"
+            while name in model.feature_names:
+                name += "_"
+            model = replace(model, B=B, D=D, feature_names=(*model.feature_names, name))
         return model.frozen()
 
     def _fit(self, inputs: tables.Inputs, outputs: tables.Outputs) -> Self:

@@ -1,6 +1,7 @@
 """The LPV regressor."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any, ClassVar, Self
@@ -97,6 +98,10 @@ class LPVSSRegressor(StateSpaceRegressor):
         Make `fit` resume from the fitted model, on the same data or on new data.
     dt : float, default=None
         The sampling time, for plots and exports. None takes it from a time index.
+    max_gap : int or "auto", default="auto"
+        The most missing samples in a row that are bridged, with held inputs and
+        missing outputs. A longer gap in the time of a data frame starts a new record.
+        "auto" is 10, and more in a log that holds only the changes.
     n_jobs : int, default=None
         How many restarts to run at once. -1 uses all cores. The result is the same.
     random_state : int, RandomState or None, default=None
@@ -181,6 +186,7 @@ class LPVSSRegressor(StateSpaceRegressor):
         tol: float = 0.03,
         warm_start: bool = False,
         dt: float | None = None,
+        max_gap: int | str = "auto",
         n_jobs: int | None = None,
         random_state: Seed = None,
         verbose: int = 0,
@@ -206,6 +212,7 @@ class LPVSSRegressor(StateSpaceRegressor):
         self.tol = tol
         self.warm_start = warm_start
         self.dt = dt
+        self.max_gap = max_gap
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose
@@ -229,7 +236,10 @@ class LPVSSRegressor(StateSpaceRegressor):
         self._validate_params()
         resuming = self.warm_start and self.__sklearn_is_fitted__()
         with self._all_or_nothing():
-            inputs = tables.read_inputs(self, X, records, reset=not resuming)
+            if resuming:
+                inputs = self._read_inputs(X, records, learning=True)
+            else:
+                inputs = self._read_first_inputs(X, records)
             outputs = tables.read_targets(self, y, len(inputs.X))
             if resuming:
                 self._resume(inputs, outputs)
@@ -277,7 +287,7 @@ class LPVSSRegressor(StateSpaceRegressor):
             random_state=seed
         )
         self.prior_ = prior.resolve(self.prior, X, default, inputs, outputs, units)
-        centre = prior.as_affine(self.prior_, units)
+        centre = prior.as_affine(self.prior_, units, inputs.layout.dt)
 
         structure = self._structure(self.n_states or len(centre.A), units)
         limits.check_size(structure, records, self.stable)
@@ -301,12 +311,18 @@ class LPVSSRegressor(StateSpaceRegressor):
                 "warm_start cannot change the model's sizes, its form or `stable`. "
                 "Set warm_start=False to fit the new model."
             )
-        records = tables.to_records(inputs, tables.match_outputs(outputs, units, "y"), units)
+        records = self._more_records(inputs, outputs)
         limits.check_size(structure, records, self.stable)
         settings = self._settings(structure, units)
         _warn_of_doubtful_data(structure, records, units, settings)
         identified = identify.resume(previous, records, settings, self._workers())
+        if units.dt is None:
+            units = replace(units, dt=inputs.layout.dt if self.dt is None else float(self.dt))
+        sampling = self._fitted.sampling
         self._keep(identified, units, inputs, outputs, records)
+        if sampling and sampling.step and inputs.layout.dt is None:  # the rate is still that one
+            kept = replace(inputs.layout.sampling, calendar=sampling.calendar, step=sampling.step)
+            self._fitted = replace(self._fitted, sampling=kept)
 
     def _structure(self, n_states: int, units: Units) -> Structure:
         n_measured = len(units.scheduling_columns)

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from sklearn.compose import TransformedTargetRegressor
+from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
@@ -22,3 +24,18 @@ def final_step(estimator: Any, X: Any = None) -> tuple[StateSpaceRegressor, Any]
         )
     check_is_fitted(estimator)
     return estimator, X
+
+
+def look_inside(estimator: Any) -> tuple[Any, list[Any]]:
+    """Return the innermost regressor, and the transformers that y passes on its way there."""
+    if isinstance(estimator, FrozenEstimator):
+        return look_inside(estimator.estimator)
+    if isinstance(estimator, Pipeline):
+        return look_inside(estimator[-1])
+    if isinstance(estimator, TransformedTargetRegressor):
+        check_is_fitted(estimator)
+        inner, transformers = look_inside(estimator.regressor_)
+        return inner, [estimator.transformer_, *transformers]
+    if hasattr(estimator, "best_estimator_"):
+        return look_inside(estimator.best_estimator_)
+    return estimator, []

@@ -7,11 +7,11 @@ from sklearn.base import clone
 from sklearn.frozen import FrozenEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from sklpv._data import tables
+from sklpv._data import rates, tables
 from sklpv._estimators import handoff
 from sklpv._estimators.bla import BLAEstimator
 from sklpv._linear.basis import Affine
-from sklpv._model.units import Units
+from sklpv._model.units import Scale, Units
 
 
 def resolve(
@@ -47,19 +47,23 @@ def resolve(
     return estimator._fit(own, outputs)
 
 
-def as_affine(prior: Any, units: Units) -> Affine:
-    """Return the prior's matrices in scaled units, once they are known to fit the data."""
+def as_affine(prior: Any, units: Units, step: float | None) -> Affine:
+    """Return the prior's matrices in scaled units, once they are known to fit the data.
+
+    `step` is that of the data's time stamps, which `dt` may overrule.
+    """
     names = tuple(units.feature_names[k] for k in units.order if k not in units.scheduling_columns)
     if isinstance(prior, BLAEstimator):
         m = prior.model_
         model = Affine(m.A[0], m.B[0], m.state_offset[0], m.C[0], m.D[0], m.output_offset[0])
-        for theirs, ours in (m.feature_names, names), (m.output_names, units.output_names):
-            if theirs != ours and set(theirs) == set(ours):
-                raise ValueError(
-                    f"The prior's columns are {theirs}, but the data's are {ours}. Reorder them."
-                )
+        labels, sampling = (m.feature_names, m.output_names), prior._fitted.sampling
+        if step and sampling and rates.seconds(sampling):
+            _check_rate(sampling.step, step, 0.02)
+        else:
+            _check_rate(m.dt, units.dt, 0.02)
     else:
         system = _discrete(prior, units.dt)
+        labels = tuple(prior.input_labels), tuple(prior.output_labels)
         model = Affine(
             system.A,
             system.B,
@@ -68,6 +72,11 @@ def as_affine(prior: Any, units: Units) -> Affine:
             system.D,
             np.zeros(system.noutputs),
         )
+    for theirs, ours in zip(labels, (names, units.output_names), strict=True):
+        if theirs != ours and set(theirs) == set(ours):
+            raise ValueError(
+                f"The prior's columns are {theirs}, but the data's are {ours}. Reorder them."
+            )
     if model.D.shape != (len(units.output_names), len(names)):
         raise ValueError(
             f"The prior has {model.D.shape[1]} inputs and {len(model.D)} outputs, but the "
@@ -75,7 +84,19 @@ def as_affine(prior: Any, units: Units) -> Affine:
         )
     if len(model.A) == 0 or not all(np.isfinite(matrix).all() for matrix in model):
         raise ValueError("The prior needs at least one state, and finite matrices.")
+    if isinstance(prior, BLAEstimator):
+        _warn_of_other_units(prior._fitted.units, units)
     return units.scale_linear(model)
+
+
+def _warn_of_other_units(theirs: Units, ours: Units) -> None:
+    """Either side may be the larger, so a typical value of each is held against the other."""
+    inputs = ours.order[: len(theirs.feature_names)]
+    X = Scale(ours.X.centre[inputs], ours.X.spread[inputs])
+    for name, a, b in ("X", X, theirs.X), ("y", ours.y, theirs.y):
+        narrow = Scale(b.centre, np.minimum(a.spread, b.spread))
+        typical = b.centre + np.abs(a.centre - b.centre) + np.maximum(a.spread, b.spread)
+        rates.warn_of_other_units(typical[None], narrow, name, "the data of the prior")
 
 
 def _still_valid(
@@ -94,8 +115,12 @@ def _discrete(system: Any, dt: float | None) -> Any:
                 "The prior is a continuous-time system. Set dt, so that it can be sampled."
             )
         return system.sample(dt)
-    if dt and system.dt not in (True, None) and not np.isclose(system.dt, dt, rtol=1e-3, atol=0):
-        raise ValueError(
-            f"The prior's sampling time is {system.dt}, but the data's is {dt}. Resample one."
-        )
+    _check_rate(None if system.dt is True else system.dt, dt, 1e-3)  # True == 1, but is no time
     return system
+
+
+def _check_rate(theirs: float | None, ours: float | None, tolerance: float) -> None:
+    if not rates.same_rate(theirs, ours, tolerance):
+        raise ValueError(
+            f"The prior's sampling time is {theirs}, but the data's is {ours}. Resample one."
+        )

@@ -3,10 +3,12 @@
 import warnings
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from sklpv._data import rates
+from sklpv._data.gaps import Sampling
 from sklpv._data.layout import Layout, Piece
 from sklpv._data.tables import Inputs, match_outputs, read_outputs
 from sklpv._estimation import noise
@@ -17,6 +19,14 @@ from sklpv._uncertainty.predictive import Prediction, Predictor, Start
 from sklpv.exceptions import DataWarning, DivergenceWarning
 
 _RUNAWAY = 1e3  # times the training spread, for inputs within it
+
+
+class _LastRow(NamedTuple):
+    """Lets the next block bridge the samples that were lost between the two."""
+
+    time: float
+    v: Array
+    sampling: Sampling
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +42,7 @@ class SimulationState:
     x: Array
     _start: Start = field(repr=False)
     _theta: Array = field(repr=False)
+    _last: _LastRow | None = field(default=None, repr=False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +82,7 @@ class Fitted:
     scheduling_range: Array
     robust: bool
     fingerprints: tuple[str, str]  # of the training X and y
+    sampling: Sampling | None = None  # None in files of formats 1 and 2
 
 
 class Simulator:
@@ -81,9 +93,11 @@ class Simulator:
     ) -> None:
         self.fitted, self.inputs, self.layout = fitted, inputs, inputs.layout
         self.predictor = Predictor(fitted.identified, calibrated)
-        self.v = fitted.units.signals(inputs.X)
+        self.v = self.layout.hold(fitted.units.signals(inputs.X))  # on the grid
         self._x0 = _states_by_piece(x0, self.layout)
-        self._history = _history(y_init, self.layout, fitted.units, len(self.v))
+        self._history = self.layout.to_grid(
+            _history(y_init, self.layout, fitted.units, len(inputs.X))
+        )
         self._trained = {key: k for k, key in enumerate(fitted.record_keys)}
 
     def mean(self) -> list[Prediction]:
@@ -106,16 +120,19 @@ class Simulator:
             ]
         )
 
+    def stack(self, predictions: list[Prediction], name: str) -> Array:
+        """Return a field of the pieces' predictions at each sample of the grid."""
+        return np.concatenate([getattr(prediction, name) for prediction in predictions])
+
     def gather(self, predictions: list[Prediction], name: str) -> Array:
-        """Put a field of the pieces' predictions back in the order of the rows of X."""
-        stacked = np.concatenate([getattr(prediction, name) for prediction in predictions])
-        result = np.empty_like(stacked)
-        result[self.layout.order] = stacked
-        return result
+        """Return that field at each row of X."""
+        return self.layout.to_rows(self.stack(predictions, name))
 
     def final_state(self, predictions: list[Prediction]) -> Any:
         ends = {
-            piece.label: SimulationState(p.end.belief.mean.copy(), p.end, self.predictor.theta)
+            piece.label: SimulationState(
+                p.end.belief.mean.copy(), p.end, self.predictor.theta, self._last_row(piece)
+            )
             for piece, p in zip(self.layout.pieces, predictions, strict=True)
         }
         return ends if self.layout.labelled else ends[None]
@@ -123,21 +140,21 @@ class Simulator:
     def _starts(self, with_bands: bool) -> list[tuple[Array, Start]]:
         pieces = zip(self.layout.pieces, self.layout.keys, self._x0, strict=True)
         return [
-            (self.v[piece.rows], self._start(piece, key, x0, with_bands))
+            (self.v[piece.samples], self._start(piece, key, x0, with_bands))
             for piece, key, x0 in pieces
         ]
 
     def _start(self, piece: Piece, key: str, x0: Any, with_bands: bool) -> Start:
-        y = self._history[piece.rows]
+        y = self._history[piece.samples]
         measured = np.flatnonzero(np.isfinite(y).any(axis=1))
         if x0 is not None and len(measured):
             raise ValueError(
                 "x0 and y_init both set the initial state of one record. Give one of them."
             )
         if x0 is not None:
-            return self._given_start(x0)
+            return self._bridged(self._given_start(x0), x0, piece, with_bands)
         if len(measured):
-            return self._observed_start(self.v[piece.rows], y[: measured[-1] + 1], with_bands)
+            return self._observed_start(self.v[piece.samples], y[: measured[-1] + 1], with_bands)
         if key in self._trained:
             return self.predictor.fitted_start(self._trained[key])
         return self.predictor.unknown_start() if piece.after_gap else self.predictor.typical_start()
@@ -161,13 +178,39 @@ class Simulator:
             raise ValueError(f"x0 must hold {n_states} finite numbers for each record; got {x0!r}.")
         return self.predictor.given_start(x)
 
+    def _last_row(self, piece: Piece) -> _LastRow | None:
+        if piece.span is None:
+            return None
+        return _LastRow(piece.span[1], self.v[piece.samples][-1:].copy(), self.layout.sampling)
+
+    def _bridged(self, start: Start, x0: Any, piece: Piece, with_bands: bool) -> Start:
+        """Carry the final state of a block over the samples lost before the next block."""
+        last, now = getattr(x0, "_last", None), self.layout.sampling
+        if last is None or piece.span is None or last.sampling.calendar != now.calendar:
+            return start
+        known = now, last.sampling, self.fitted.sampling or now
+        step = next((s.step for s in known if s.step and s.calendar == now.calendar), None)
+        missing = 0 if step is None else round((piece.span[0] - last.time) / step) - 1
+        if missing < 1:
+            return start
+        if missing > max(now.max_gap, last.sampling.max_gap):
+            warnings.warn(
+                f"X begins {missing} samples after the simulation that x0 comes from ended, too "
+                "many to bridge, so that state is out of date. Use y_init, or raise max_gap.",
+                DataWarning,
+                stacklevel=2,
+            )
+            return start
+        run = self.predictor.distribution if with_bands else self.predictor.mean
+        return run(np.repeat(last.v, missing, axis=0), start).end
+
     def _checked(self, predictions: list[Prediction]) -> list[Prediction]:
         for piece, prediction in zip(self.layout.pieces, predictions, strict=True):
-            size = np.abs(prediction.mean).reshape(len(piece.rows), -1).max(axis=1)
-            size /= max(np.abs(self.v[piece.rows]).max(), 1.0)
+            size = np.abs(prediction.mean).reshape(len(prediction.mean), -1).max(axis=1)
+            size /= max(np.abs(self.v[piece.samples]).max(), 1.0)
             if size.max() > _RUNAWAY:
                 calm = np.flatnonzero(size[: np.argmax(size > _RUNAWAY)] < 10)
-                began = piece.rows[calm[-1] + 1 if len(calm) else 0]
+                began = self.layout.sources[piece.samples][calm[-1] + 1 if len(calm) else 0]
                 warnings.warn(
                     f"The simulation diverges from sample {began} "
                     "on, and its later values mean nothing. The input has left the range that the "
@@ -215,6 +258,7 @@ def _history(y_init: Any, layout: Layout, units: Units, n_rows: int) -> Array:
                 f"y_init has {len(y)} rows, but X has only {len(rows)} for it. "
                 "It holds the outputs measured at the first rows of X, not before them."
             )
+        rates.warn_of_other_units(y, units.y, "y_init", "y in fit")
         history[rows[: len(y)]] = units.y.apply(y)
     if np.isnan(history).all() and any(len(part) for _, part in parts):
         warnings.warn(

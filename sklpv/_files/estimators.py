@@ -2,6 +2,7 @@
 
 import os
 import zipfile
+from dataclasses import asdict, replace
 from functools import partial
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 from sklearn.frozen import FrozenEstimator
 from sklearn.utils.validation import check_is_fitted
 
+from sklpv._data.gaps import Sampling
 from sklpv._estimators.bla import BLAEstimator
 from sklpv._estimators.lpv import LPVSSRegressor
 from sklpv._files import archive, fitted_state
@@ -131,6 +133,8 @@ def _encode_estimator(estimator: Any, name: str, arrays: dict[str, Array]) -> di
     }
     if estimator.__sklearn_is_fitted__():
         document["fitted"], own = fitted_state.encode(estimator._fitted)
+        if estimator._fitted.sampling is not None:
+            document["sampling"] = asdict(estimator._fitted.sampling)
         arrays.update({f"{name}/{key}": array for key, array in own.items()})
         document["attributes"] = {
             key: _encode(getattr(estimator, key), f"{name}/{key}", arrays)
@@ -170,7 +174,10 @@ def _decode_estimator(document: dict[str, Any], name: str, reader: archive.Reade
         **{key: entry("parameters", key) for key in document["parameters"]}
     )
     if "fitted" in document:
-        estimator._publish(fitted_state.decode(document["fitted"], partial(_array, reader, name)))
+        fitted = fitted_state.decode(document["fitted"], partial(_array, reader, name))
+        if "sampling" in document:  # formats 1 and 2 have none
+            fitted = replace(fitted, sampling=Sampling(**document["sampling"]))
+        estimator._publish(fitted)
         for key in document["attributes"].keys() & {
             "n_features_in_",
             "feature_names_in_",

@@ -7,7 +7,6 @@ import numpy as np
 
 from sklpv._data import tables
 from sklpv._estimators.pipelines import final_step
-from sklpv._estimators.simulation import Simulation
 from sklpv._extras import require
 from sklpv._model.lpv import LPVModel
 from sklpv._typing import Array
@@ -46,7 +45,7 @@ def mark_records(ax: Any, time: Array, starts: Array | None) -> None:
 
 @dataclass(frozen=True)
 class Run:
-    """A simulation with its records end to end, and 2-D outputs."""
+    """A simulation at every sample, bridged ones too, with its records end to end."""
 
     model: LPVModel
     mean: Array
@@ -59,12 +58,10 @@ class Run:
     def of(cls, estimator: Any, X: Any, y: Any, x0: Any, y_init: Any, records: Any) -> "Run":
         require("matplotlib.pyplot", "plot")
         estimator, X = final_step(estimator, X)
-        result: Simulation = estimator.simulate(X, x0=x0, y_init=y_init, records=records)
-        layout = tables.read_inputs(estimator, X, records, reset=False).layout
-        order = layout.order
+        with estimator._simulator(X, x0, y_init, records) as simulator:
+            result, layout = estimator._simulation(simulator, slice(None)), simulator.layout
         if y is not None:
-            y = tables.match_outputs(
-                tables.read_targets(estimator, y, len(order)), estimator._fitted.units, "y"
-            )[order]
-        mean, std = (values.reshape(len(order), -1)[order] for values in (result.mean, result.std))
-        return cls(estimator.model_, mean, std, result.scheduling[order], y, layout.starts)
+            outputs = tables.read_targets(estimator, y, len(layout.positions))
+            y = layout.to_grid(tables.match_outputs(outputs, estimator._fitted.units, "y"))
+        mean, std = (values.reshape(len(values), -1) for values in (result.mean, result.std))
+        return cls(estimator.model_, mean, std, result.scheduling, y, layout.starts)
