@@ -3,6 +3,7 @@
 from sklpv._estimators.bla import BLAEstimator
 from sklpv._estimators.lpv import LPVSSRegressor
 from sklpv._estimators.simulation import Simulation, SimulationState
+from sklpv._export.c import export_c
 from sklpv._files.estimators import load, save
 from sklpv._files.matlab import export_mat
 from sklpv._model.lpv import LPVModel
@@ -16,6 +17,7 @@ __all__ = [
     "Posterior",
     "Simulation",
     "SimulationState",
+    "export_c",
     "export_mat",
     "load",
     "save",

@@ -1,7 +1,7 @@
 """The LPV state-space model as plain NumPy arrays."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from itertools import product
 from typing import TYPE_CHECKING, Any
 
@@ -331,11 +331,27 @@ class LPVModel:
         select = np.eye(len(u))[self.input_columns]
         return A + f[:, :n], B @ select + f[:, n:], C + h[:, :n], D @ select + h[:, n:]
 
+    def _stacked(self) -> tuple[Array, Array]:
+        """[A B; C D] with a column for each entry of [x, u], and [b; d]."""
+        select = np.eye(len(self.feature_names))[self.input_columns]
+        M = np.block([[self.A, self.B @ select], [self.C, self.D @ select]])
+        return M, np.hstack([self.state_offset, self.output_offset])
+
+    def _with_parameters(self, parameters: Array) -> "LPVModel":
+        """The inverse of `parameters`."""
+        like = [getattr(self, name) for name in MATRICES] + [a for Wb in self.layers for a in Wb]
+        pieces = np.split(parameters, np.cumsum([block.size for block in like])[:-1])
+        blocks = [piece.reshape(block.shape) for piece, block in zip(pieces, like, strict=True)]
+        network = blocks[len(MATRICES) :]
+        changes: dict[str, Any] = dict(zip(MATRICES, blocks, strict=False))
+        return replace(self, layers=tuple(zip(network[::2], network[1::2], strict=True)), **changes)
+
+    def _activation_names(self) -> list[str]:
+        names = [self.activation] * (len(self.layers) - 1)
+        return [*names, "tanh" if self.bounded else "identity"][: len(self.layers)]
+
     def _activations(self) -> list[tuple[Callable[[Array], Array], Callable[[Array], Array]]]:
-        names = [self.activation] * (len(self.layers) - 1) + [
-            "tanh" if self.bounded else "identity"
-        ]
-        return [ACTIVATIONS[name] for name in names[: len(self.layers)]]
+        return [ACTIVATIONS[name] for name in self._activation_names()]
 
     def _state(self, x: ArrayLike) -> Array:
         return _vector(x, self.n_states, "x")

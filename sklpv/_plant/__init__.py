@@ -1,0 +1,1 @@
+"""What analysis, control and export share: how they read a plant and its signals."""

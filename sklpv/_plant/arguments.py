@@ -1,0 +1,75 @@
+"""Check numbers that are given for each of a plant's signals."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sklpv._model.lpv import LPVModel
+from sklpv._typing import Array
+
+
+def as_numbers(values: Any, name: str, signals: Sequence[str] = ()) -> Array:
+    """Convert to floats. Labels that name the signals decide the order."""
+    labels = list(values.keys()) if hasattr(values, "keys") else []
+    if signals and sorted(map(str, labels)) == sorted(signals):
+        by_name = {str(label): values[label] for label in labels}
+        values = np.transpose([by_name[signal] for signal in signals])
+    try:
+        if values is not None:
+            return np.array(values, float)
+    except (TypeError, ValueError):
+        pass
+    raise ValueError(f"{name} must hold numbers; got {values!r}.")
+
+
+def as_vector(values: Any, signals: Sequence[str], name: str, *, nan: bool = False) -> Array:
+    """Return one finite number, or NaN if allowed, for each signal."""
+    vector = np.atleast_1d(as_numbers(values, name, signals))
+    if vector.shape != (len(signals),):
+        raise ValueError(
+            f"{name} needs one number for each of {list(signals)}; got shape {vector.shape}."
+        )
+    if not (np.isfinite(vector) | (nan & np.isnan(vector))).all():
+        raise ValueError(f"{name} must be finite{', or NaN' * nan}; got {vector.tolist()}.")
+    return vector
+
+
+def as_row(model: LPVModel, row: ArrayLike | None, name: str) -> Array:
+    """Return a row of X, which is zeros by default."""
+    signals = model.feature_names
+    return np.zeros(len(signals)) if row is None else as_vector(row, signals, name)
+
+
+def as_weights(values: ArrayLike, size: int, name: str, *, zero: bool = False) -> Array:
+    array = as_numbers(values, name)
+    allowed = np.isfinite(array) & (array >= 0 if zero else array > 0)
+    if array.shape not in ((), (size,)) or not allowed.all():
+        kind = "non-negative" if zero else "positive"
+        raise ValueError(f"{name} must be a {kind} number, or {size} of them; got {values!r}.")
+    return np.full(size, array)
+
+
+def as_bounds(bounds: Any, size: int, name: str) -> tuple[Array, Array]:
+    """Return the lower and the upper limit of each signal. None stands for no limit."""
+    usage = f"{name} must be (lower, upper), each None, a number or {size} numbers; got {bounds!r}."
+    try:
+        lower, upper = (
+            np.array(default if side is None else side, float)
+            for side, default in zip(
+                (None, None) if bounds is None else bounds, (-np.inf, np.inf), strict=True
+            )
+        )
+    except (TypeError, ValueError):
+        raise ValueError(usage) from None
+    if {lower.shape, upper.shape} - {(), (size,)}:
+        raise ValueError(usage)
+    if np.isnan(lower).any() or np.isnan(upper).any():
+        raise ValueError(f"{name} holds NaN or None; got {bounds!r}. Use inf for no limit.")
+    if np.any((lower > upper) | (lower == np.inf) | (upper == -np.inf)):
+        raise ValueError(
+            f"{name} are crossed: the lower limit {lower.tolist()} must not exceed the upper "
+            f"limit {upper.tolist()}. Pass (lower, upper)."
+        )
+    return np.full(size, lower), np.full(size, upper)

@@ -1,0 +1,58 @@
+"""What analysis, control and export read from a fitted estimator.
+
+Estimators are recognised by their attributes, since they import the exports themselves.
+"""
+
+from typing import Any
+
+import numpy as np
+from sklearn.pipeline import Pipeline
+from sklearn.utils.validation import check_is_fitted
+
+from sklpv._model.lpv import LPVModel
+from sklpv._typing import Array
+
+
+def as_estimator(model: Any, *, any_units: bool = False) -> Any:
+    """Return the fitted estimator inside a search, or inside a Pipeline that leaves X alone."""
+    model = getattr(model, "best_estimator_", model)
+    if isinstance(model, Pipeline):
+        for name, step in model.steps[:-1]:
+            if not (any_units or _passes_inputs_on(step)):
+                raise ValueError(
+                    f"The Pipeline's step {name!r} transforms X, so the result would not be in "
+                    "the units of X. Fit without it, as sklpv scales its signals itself, or pass "
+                    "pipeline[-1] to work with the transformed signals."
+                )
+        return as_estimator(model[-1], any_units=any_units)
+    if not hasattr(model, "predict_std"):
+        raise TypeError(
+            "Expected a fitted BLAEstimator or LPVSSRegressor, or a Pipeline that ends in one; "
+            f"got {type(model).__name__}."
+        )
+    check_is_fitted(model)
+    return model
+
+
+def as_model(model: Any, *, any_units: bool = False) -> LPVModel:
+    if isinstance(model, LPVModel):
+        return model
+    return as_estimator(model, any_units=any_units).model_
+
+
+def training_inputs(estimator: Any) -> Array:
+    """Return a sample of the rows of X that the estimator was fitted to."""
+    units = estimator._fitted.units
+    return units.X.undo(estimator._fitted.identified.regime.v[:, np.argsort(units.order)])
+
+
+def spreads(estimator: Any) -> tuple[Array, Array]:
+    """Return the positive scale of each column of X, and of y, in training."""
+    units, std = estimator._fitted.units, training_inputs(estimator).std(axis=0)
+    return np.where(std > 1e-9 * units.X.spread, std, units.X.spread), units.y.spread
+
+
+def _passes_inputs_on(step: Any) -> bool:
+    if step is None or isinstance(step, str):  # "passthrough"
+        return True
+    return hasattr(step, "predict_std") and getattr(step, "transform_output", None) == "inputs"
