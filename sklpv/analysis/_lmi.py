@@ -1,36 +1,19 @@
 """What the linear matrix inequalities share: the vertices, their conditioning, the solver."""
 
 import warnings
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sklpv._estimators.pipelines import final_step
 from sklpv._extras import require
 from sklpv._model.lpv import LPVModel
 from sklpv._typing import Array
 
 
-class Vertices(NamedTuple):
-    """The matrices at each corner of a box, stacked."""
-
-    A: Array
-    B: Array
-    C: Array
-    D: Array
-
-    @classmethod
-    def of(cls, model: LPVModel, box: Array) -> "Vertices":
-        return cls(*map(np.array, zip(*map(model.matrices, model.corners(box)), strict=True)))
-
-    def in_basis(self, T: Array) -> "Vertices":
-        inverse = np.linalg.inv(T)
-        return Vertices(T @ self.A @ inverse, T @ self.B, self.C @ inverse, self.D)
-
-
-def as_model(model: Any) -> LPVModel:
-    return model if isinstance(model, LPVModel) else final_step(model)[0].model_
+def vertices(model: LPVModel, box: Array) -> Array:
+    """A(rho) at each corner of a box, stacked."""
+    return np.tensordot(np.insert(model.corners(box), 0, 1.0, axis=1), model.A, 1)
 
 
 def as_box(model: LPVModel, box: ArrayLike | None) -> Array:

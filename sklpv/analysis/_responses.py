@@ -10,13 +10,16 @@ from scipy.optimize import linear_sum_assignment
 
 from sklpv._estimators.base import check_confidence
 from sklpv._model.lpv import LPVModel
+from sklpv._plant.arguments import as_vector
+from sklpv._plant.estimators import as_model
 from sklpv._typing import Array
-from sklpv.analysis._lmi import as_model
+
+Matrices = tuple[Array, Array, Array, Array]
 
 
 @dataclass(frozen=True, eq=False)
 class FrequencyBand:
-    """A frozen frequency response, with pointwise bands.
+    """A frequency response, with pointwise bands.
 
     Attributes
     ----------
@@ -40,10 +43,13 @@ def frequency_response_band(
     draws: Sequence[LPVModel],
     rho: ArrayLike | None = None,
     *,
+    operating_point: Any = None,
     omega: ArrayLike | None = None,
     confidence: float = 0.95,
 ) -> FrequencyBand:
-    """Return the frozen frequency response, with bands from posterior draws.
+    """Return a frequency response, with bands from posterior draws.
+
+    It is that of the linearisation at an operating point, or else of the frozen system.
 
     Parameters
     ----------
@@ -53,6 +59,9 @@ def frequency_response_band(
         From ``estimator.posterior_.sample(n)``.
     rho : array-like of shape (n_scheduling,), optional
         The scheduling value. By default, the middle of the training range.
+    operating_point : OperatingPoint or array-like of shape (n_features,), optional
+        The point, or its input, in place of `rho`. Each draw is linearised at its own
+        equilibrium for that input, and the response is to every column of X.
     omega : array-like, optional
         The frequencies. By default, 200 up to the Nyquist frequency.
     confidence : float, default=0.95
@@ -64,18 +73,20 @@ def frequency_response_band(
     """
     check_confidence(confidence)
     model = as_model(model)
-    dt, rho = model.dt or 1.0, _checked(draws, rho)
+    if operating_point is None:
+        rho = _checked(draws, rho)
+        systems = [one.matrices(rho) for one in (model, *draws)]
+    elif rho is None:
+        systems = linearisations(model, draws, operating_point)
+    else:
+        raise ValueError("Pass rho for a frozen system or operating_point, not both.")
+    dt = model.dt or 1.0
     if omega is None:
-        slowest = np.abs(1 - np.linalg.eigvals(model.matrices(rho)[0])).min()
+        slowest = np.abs(1 - np.linalg.eigvals(systems[0][0])).min()
         omega = np.geomspace(np.clip(slowest / 10, 1e-5, 0.01), np.pi, 200) / dt
     frequencies = np.atleast_1d(np.asarray(omega, float))
-
-    def response(one: LPVModel) -> Array:
-        A, B, C, D = one.matrices(rho)
-        z = np.exp(1j * frequencies * dt)[:, None, None]
-        return np.moveaxis(C @ np.linalg.solve(z * np.eye(len(A)) - A, B[None]) + D, 0, -1)
-
-    nominal, drawn = response(model), np.array([response(draw) for draw in draws])
+    responses = np.array([frequency_response(system, frequencies * dt) for system in systems])
+    nominal, drawn = responses[0], responses[1:]
     phase, tails = np.unwrap(np.angle(nominal)), [(1 - confidence) / 2, (1 + confidence) / 2]
     return FrequencyBand(
         frequencies,
@@ -112,6 +123,28 @@ def pole_samples(draws: Sequence[LPVModel], rho: ArrayLike | None = None) -> Arr
         ],
         complex,
     )
+
+
+def frequency_response(system: Matrices, angles: Array) -> Array:
+    """C (z I - A)⁻¹ B + D on the unit circle, of shape (n_outputs, n_inputs, n_angles)."""
+    A, B, C, D = system
+    z = np.exp(1j * angles)[:, None, None]
+    return np.moveaxis(C @ np.linalg.solve(z * np.eye(len(A)) - A, B[None]) + D, 0, -1)
+
+
+def linearisations(model: LPVModel, draws: Sequence[LPVModel], point: Any) -> list[Matrices]:
+    """Linearise the model at an operating point or an input, then each draw at that input."""
+    _checked(draws, None)
+    u = as_vector(getattr(point, "u", point), model.feature_names, "An operating point's input")
+    x = model.equilibrium(u, getattr(point, "x", None))[0]
+
+    def at_rest(draw: LPVModel) -> Array:
+        try:
+            return draw.equilibrium(u, x)[0]
+        except ValueError:
+            return draw.equilibrium(u)[0]
+
+    return [model._jacobians(x, u), *(draw._jacobians(at_rest(draw), u) for draw in draws)]
 
 
 def _checked(draws: Sequence[LPVModel], rho: ArrayLike | None) -> ArrayLike:

@@ -1,14 +1,19 @@
-"""Gain-scheduled state feedback with an observer, from linear matrix inequalities."""
+"""A regulator with an observer, for a set point of the model."""
 
+import warnings
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.linalg import orth, solve_discrete_are
+from scipy.linalg import block_diag
 
 from sklpv._model.lpv import LPVModel, signal_names
+from sklpv._plant.arguments import as_row, as_weights
+from sklpv._plant.estimators import as_model
 from sklpv._typing import Array
 from sklpv.analysis import _lmi
+from sklpv.analysis._gains import Problem, riccati_gain, scheduled_gain
+from sklpv.analysis._operating_point import OperatingPoint
 
 if TYPE_CHECKING:
     import control
@@ -19,18 +24,20 @@ def synthesize_controller(
     *,
     output_weight: ArrayLike = 1.0,
     input_weight: ArrayLike = 1.0,
+    integral_weight: ArrayLike = 0.0,
     disturbance_variance: ArrayLike = 1.0,
     noise_variance: ArrayLike = 1e-2,
-    operating_input: ArrayLike | None = None,
+    operating_input: ArrayLike | OperatingPoint | None = None,
     box: ArrayLike | None = None,
 ) -> "control.NonlinearIOSystem":
     """Design a gain-scheduled LQG regulator that holds the model at an equilibrium.
 
-    The feedback ``K(rho)`` and the observer gain ``L(rho)`` are affine in the
-    scheduling. Each minimises a bound on its quadratic cost with one Lyapunov
-    matrix over the box, which is checked after the solver returns. The controller
-    schedules on its estimate of the state, which those certificates take as
-    exact, so simulate the loop before you trust it.
+    For a linear model it is the LQG regulator. Otherwise the feedback ``K(rho)``
+    and the observer gain ``L(rho)`` are affine in the scheduling. They are designed
+    for the linearisation at the set point, whose matrices move over the box as the
+    frozen ones do. The loop around the model is checked to be stable at the set
+    point. Further away nothing is proved, so simulate it. For limits and for
+    changes of set point, use :class:`sklpv.mpc.MPC`.
 
     Parameters
     ----------
@@ -38,153 +45,155 @@ def synthesize_controller(
         The plant. All its inputs are taken to be actuators.
     output_weight, input_weight : float or array-like, default=1.0
         The cost of the squared deviation of each output and of each input.
+    integral_weight : float or array-like, default=0.0
+        The cost of the squared running sum of each output's deviation. A positive
+        weight adds integral action, which removes that output's steady offset.
     disturbance_variance : float or array-like, default=1.0
-        That of a disturbance on each input, for the observer.
+        That of a white disturbance on each input, for the observer.
     noise_variance : float or array-like, default=0.01
         That of the noise on each output, for the observer.
-    operating_input : array-like of shape (n_features,), optional
-        The row of X whose equilibrium is the set point. By default, zeros.
+    operating_input : array-like of shape (n_features,) or OperatingPoint, optional
+        The row of X whose equilibrium is the set point, or the point itself, such as
+        ``operating_point(model, y=wanted)``. By default, zeros.
     box : array-like of shape (n_scheduling, 2), optional
-        The scheduling values to design for. By default, the training range.
-        Outside it the gains stay at their value on its edge.
+        The scheduling values to design for, widened to hold the set point's.
+        Outside it the gains stay at their value on its edge. By default the training
+        range; if that has no solution, a warning, and constant gains for the set point.
 
     Returns
     -------
     control.NonlinearIOSystem
         From the plant's outputs, then any measured scheduling signals, to the
-        plant's inputs, under the plant's signal names. It has no direct term,
-        and its zero state stands for the equilibrium. Its ``params`` hold the
-        stacked gains ``"K"`` and ``"L"`` and their Lyapunov matrices
-        ``"P_feedback"`` and ``"P_observer"``.
+        plant's inputs, under the plant's signal names. It has no direct term. Its
+        state is the estimate's deviation from the equilibrium, then the integrals.
+        Its ``params`` hold the stacked gains ``"K"`` and ``"L"``, which a simulation
+        may override, and their Lyapunov matrices ``"P_feedback"`` and ``"P_observer"``.
 
     Raises
     ------
     ValueError
-        If no gains are found for the box.
+        If no gains are found that stabilise the set point.
     """
-    _lmi.cvxpy()
-    model = _lmi.as_model(model)
-    bounds = _lmi.as_box(model, model.scheduling_range if box is None else box)
+    model = as_model(model)
     n_outputs, n_inputs = model.D.shape[1:]
-    Q = _diagonal(output_weight, n_outputs, "output_weight")
-    R = _diagonal(input_weight, n_inputs, "input_weight")
-    W = _diagonal(disturbance_variance, n_inputs, "disturbance_variance")
-    V = _diagonal(noise_variance, n_outputs, "noise_variance")
+    Q = as_weights(output_weight, n_outputs, "output_weight")
+    R = as_weights(input_weight, n_inputs, "input_weight")
+    S = as_weights(integral_weight, n_outputs, "integral_weight", zero=True)
+    W = as_weights(disturbance_variance, n_inputs, "disturbance_variance")
+    V = as_weights(noise_variance, n_outputs, "noise_variance")
+    if np.count_nonzero(S) > n_inputs:
+        raise ValueError(
+            f"{n_inputs} input(s) cannot remove the offsets of {np.count_nonzero(S)} outputs. "
+            "Set integral_weight to 0 for the others."
+        )
+    guess = None
+    if isinstance(operating_input, OperatingPoint):
+        guess, operating_input = operating_input.x, operating_input.u
+    u_rest = as_row(model, operating_input, "operating_input")
+    x_rest, _ = model.equilibrium(u_rest, guess)
+    rho = model.scheduling(x_rest, u_rest)
+    bounds = _lmi.as_box(model, model.scheduling_range if box is None else box)
+    bounds = np.column_stack([np.minimum(bounds[:, 0], rho), np.maximum(bounds[:, 1], rho)])
 
-    corners = np.array([np.append(1.0, rho) for rho in model.corners(bounds)])
-    K, P_feedback = _gains(
-        corners, model.A, model.B, np.sqrt(Q)[:, None] * model.C, R, "state feedback"
+    A, B, C, D = _about(model, x_rest, u_rest)
+    root = np.sqrt(W)[:, None]
+    problems = {
+        "state feedback": _regulator(A, B, C, D, Q, R, S),
+        "observer": Problem(A.mT, C.mT, root * B.mT, root * D.mT, V),
+    }
+    (K, P_feedback), (L, P_dual) = (
+        _design(problem, what, model.corners(bounds), rho, box is None)
+        for what, problem in problems.items()
     )
-    L, P_dual = _gains(
-        corners, model.A.mT, model.C.mT, np.sqrt(W)[:, None] * model.B.mT, V, "observer"
-    )
-    row = (
-        np.zeros(len(model.feature_names))
-        if operating_input is None
-        else np.array(operating_input, float, ndmin=1)
-    )
-    params = {"K": K, "L": L.mT, "P_feedback": P_feedback, "P_observer": np.linalg.inv(P_dual)}
-    return _controller(model, bounds, row, params)
+    params = {"K": K, "L": L.mT, "P_feedback": P_feedback, "P_observer": np.linalg.pinv(P_dual)}
+    return _controller(model, bounds, x_rest, u_rest, S > 0, params)
 
 
-def _gains(
-    corners: Array, A: Array, B: Array, C: Array, R: Array, what: str
+def _about(model: LPVModel, x: Array, u: Array) -> list[Array]:
+    """Stack A, B, C and D so that at the point's scheduling they are its linearisation."""
+    A, B, C, D = model._jacobians(x, u)
+    local = A, B[:, model.input_columns], C, D[:, model.input_columns]
+    stacks = [M.copy() for M in (model.A, model.B, model.C, model.D)]
+    frozen = model.matrices(model.scheduling(x, u))
+    for stack, exact, held in zip(stacks, local, frozen, strict=True):
+        stack[0] += exact - held
+    return stacks
+
+
+def _regulator(A: Array, B: Array, C: Array, D: Array, Q: Array, R: Array, S: Array) -> Problem:
+    """Append a state that sums each output with a positive weight in S."""
+    summed, n = S > 0, A.shape[1]
+    k = int(summed.sum())
+    F = np.pad(np.hstack([A, C[:, summed]]), ((0, 0), (0, 0), (0, k)))
+    H = np.pad(np.sqrt(Q)[:, None] * C, ((0, 0), (0, k), (0, k)))
+    F[0, n:, n:], H[0] = np.eye(k), block_diag(H[0, : len(Q), :n], np.diag(np.sqrt(S[summed])))
+    J = np.pad(np.sqrt(Q)[:, None] * D, ((0, 0), (0, k), (0, 0)))
+    return Problem(F, np.hstack([B, D[:, summed]]), H, J, R)
+
+
+def _design(
+    problem: Problem, what: str, corners: Array, rho: Array, may_fall_back: bool
 ) -> tuple[Array, Array]:
-    """Return the stacked K and the P that bound Σ ‖C x‖² + uᵀ R u under u = -K(rho) x."""
-    cp = _lmi.cvxpy()
-    B = B / np.sqrt(R)
-    vertex_A, vertex_B, vertex_C = (np.tensordot(corners, M, 1) for M in (A, B, C))
-    n, m = B.shape[1:]
-    # The nominal Riccati solution is the basis in which the problem is well scaled.
-    cost = np.mean(vertex_C.mT @ vertex_C, axis=0)
-    cost += 1e-4 * np.trace(cost) / n * np.eye(n)
-    try:
-        T = np.linalg.cholesky(
-            solve_discrete_are(vertex_A.mean(axis=0), vertex_B.mean(axis=0), cost, np.eye(m))
-        ).T
-    except np.linalg.LinAlgError:
-        raise _no_gains(what) from None
-    inverse = np.linalg.inv(T)
-    vertex_A, vertex_B = T @ vertex_A @ inverse, T @ vertex_B
-    z = np.linalg.cholesky(cost).T @ inverse
+    """Return gains that stabilise the problem at rho.
 
-    X, bound = cp.Variable((n, n), symmetric=True), cp.Variable((n, n), symmetric=True)
-    # K X, affine in rho, in an orthonormal basis of the affine functions on the corners.
-    planes = orth(corners)
-    terms = [cp.Variable((m, n)) for _ in planes.T]
-    Y: list[Any] = [sum(w * term for w, term in zip(row, terms, strict=True)) for row in planes]
-    constraints = [cp.bmat([[bound, np.eye(n)], [np.eye(n), X]]) >> 0]
-    # B(rho) K(rho) is quadratic in rho, so the closed loop is a mean over pairs of corners.
-    for i in range(len(corners)):
-        for j in range(i + 1):
-            closed = (vertex_A[i] + vertex_A[j]) / 2 @ X - (
-                vertex_B[i] @ Y[j] + vertex_B[j] @ Y[i]
-            ) / 2
-            stack = cp.vstack([closed, z @ X, (Y[i] + Y[j]) / 2])
-            weights = cp.bmat([[X, np.zeros((n, n + m))], [np.zeros((n + m, n)), np.eye(n + m)]])
-            constraints.append(_lmi.symmetric(cp.bmat([[X, stack.T], [stack, weights]])) >> 0)
-    if not _lmi.solve(cp.Minimize(cp.trace(bound)), constraints):
-        raise _no_gains(what)
-
-    P = _lmi.symmetric(T.T @ np.linalg.inv(X.value) @ T)
-    K = (
-        np.tensordot(np.linalg.pinv(corners), [gain.value for gain in Y], 1)
-        @ np.linalg.inv(X.value)
-        @ T
+    The observer runs the model itself, so at the set point the loop's poles are
+    those of the feedback and those of the observer.
+    """
+    constant = riccati_gain(problem, rho)
+    if constant is None:
+        raise ValueError(
+            f"Found no {what} that stabilises the model at this set point: the inputs cannot "
+            "move, or the outputs do not show, a mode on or outside the unit circle. Try another "
+            "operating_input. Integral action also needs a static gain of full rank."
+        )
+    if not any(M[1:].any() for M in problem[:4]):
+        return constant
+    scheduled = scheduled_gain(problem, corners)
+    if scheduled is not None and problem.is_stabilised(scheduled[0], rho):
+        return scheduled
+    message = f"Found no {what} with one Lyapunov matrix over the scheduling box."
+    if not may_fall_back:
+        raise ValueError(
+            f"{message} That does not show that none exists. Pass a smaller box, or none, or "
+            "fit with stable=True or a lower n_scheduling."
+        )
+    warnings.warn(
+        f"{message} Its gain is the constant LQG gain of the set point. Pass a smaller box to "
+        "schedule it.",
+        stacklevel=4,
     )
-    vertex_A, vertex_B, vertex_K = (np.tensordot(corners, M, 1) for M in (A, B, K))
-    pairs = vertex_A[:, None] - vertex_B[:, None] @ vertex_K
-    if not _lmi.contraction((pairs + pairs.swapaxes(0, 1)) / 2, P) < 1:
-        raise _no_gains(what)
-    return K / np.sqrt(R)[:, None], P
+    return constant
 
 
 def _controller(
-    model: LPVModel, box: Array, row: Array, params: dict[str, Array]
+    model: LPVModel, box: Array, x_rest: Array, u_rest: Array, summed: Array, gains: dict[str, Any]
 ) -> "control.NonlinearIOSystem":
     import control
 
-    x_rest, _ = model.equilibrium(row)
-    inputs, measured, n_outputs = (
-        model.input_columns,
-        list(model.scheduling_columns),
-        len(model.output_names),
-    )
+    inputs, measured = model.input_columns, list(model.scheduling_columns)
+    n, n_outputs, y_rest = model.n_states, len(model.output_names), model.step(x_rest, u_rest)[1]
 
-    def act(deviation: Array, signals: Array) -> tuple[Array, Array]:
+    def act(state: Array, signals: Array, params: Any) -> tuple[Array, Array]:
         """Return the row of X to apply, and [1, rho]."""
-        applied = row.copy()
+        applied = u_rest.copy()
         applied[measured] = signals[n_outputs:]
         # The input is not known until the gain is, so the operating input schedules it.
-        basis = np.append(1.0, np.clip(model.scheduling(x_rest + deviation, applied), *box.T))
-        applied[inputs] -= np.tensordot(basis, params["K"], 1) @ deviation
+        basis = np.append(1.0, np.clip(model.scheduling(x_rest + state[:n], applied), *box.T))
+        applied[inputs] -= np.tensordot(basis, params["K"], 1) @ state
         return applied, basis
 
-    def update(t: float, deviation: Array, signals: Array, _: Any) -> Array:
-        applied, basis = act(deviation, signals)
-        x_next, y = model.step(x_rest + deviation, applied)
-        return x_next - x_rest + np.tensordot(basis, params["L"], 1) @ (signals[:n_outputs] - y)
+    def update(t: float, state: Array, signals: Array, params: Any) -> Array:
+        applied, basis = act(state, signals, params)
+        (x_next, expected), y = model.step(x_rest + state[:n], applied), signals[:n_outputs]
+        correction = np.tensordot(basis, params["L"], 1) @ (y - expected)
+        return np.append(x_next - x_rest + correction, state[n:] + (y - y_rest)[summed])
 
     return control.nlsys(
         update,
-        lambda t, deviation, signals, _: act(deviation, signals)[0][inputs],
-        states=model.n_states,
+        lambda t, state, signals, params: act(state, signals, params)[0][inputs],
+        states=n + int(summed.sum()),
         inputs=signal_names((*model.output_names, *(model.feature_names[k] for k in measured))),
         outputs=signal_names(model.input_names),
         dt=model.dt or True,
-        params=params,
-    )
-
-
-def _diagonal(values: ArrayLike, size: int, name: str) -> Array:
-    array = np.asarray(values, float)
-    if array.shape not in ((), (size,)) or not np.all((array > 0) & np.isfinite(array)):
-        raise ValueError(f"{name} must be a positive number, or {size} of them; got {values!r}.")
-    return np.broadcast_to(array, size)
-
-
-def _no_gains(what: str) -> ValueError:
-    return ValueError(
-        f"Found no {what} with one Lyapunov matrix over this scheduling box. That does not show "
-        "that none exists. Pass a smaller box, or fit with stable=True or a lower n_scheduling."
+        params=gains,
     )

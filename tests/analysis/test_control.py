@@ -6,28 +6,10 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from sklpv import LPVModel, analysis
+from sklpv import analysis
 from tests import plants
+from tests.analysis.models import plant
 from tests.plants import bla, inputs, lpv, record
-
-
-def plant(A, B, C, D=0.0):
-    """A model scheduled by tanh of its first state, if A has two matrices."""
-    A = np.array(A, float)
-    k, n = A.shape[:2]
-    B, C = (np.pad([M], ((0, k - 1), (0, 0), (0, 0))) for M in (B, C))
-    return LPVModel(
-        A=A,
-        B=B,
-        C=C,
-        D=np.zeros((k, C.shape[1], B.shape[2])) + D,
-        state_offset=np.zeros((k, n)),
-        output_offset=np.zeros((k, C.shape[1])),
-        layers=((np.eye(1, n + B.shape[2]), np.zeros(1)),) * (k - 1),
-        scheduling_range=np.tile([-1, 1], (k - 1, 1)),
-        feature_names=tuple(f"u{j}" for j in range(B.shape[2])),
-        output_names=tuple(f"y{j}" for j in range(C.shape[1])),
-    )
 
 
 def test_the_exported_system_responds_as_predict_does_in_the_users_units(make):
