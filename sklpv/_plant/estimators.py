@@ -3,18 +3,24 @@
 Estimators are recognised by their attributes, since they import the exports themselves.
 """
 
+import copy
+import warnings
 from typing import Any
 
 import numpy as np
+from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
 from sklpv._model.lpv import LPVModel
 from sklpv._typing import Array
+from sklpv.exceptions import DivergenceWarning
 
 
 def as_estimator(model: Any, *, any_units: bool = False) -> Any:
     """Return the fitted estimator inside a search, or inside a Pipeline that leaves X alone."""
+    if isinstance(model, FrozenEstimator):
+        return as_estimator(model.estimator, any_units=any_units)
     model = getattr(model, "best_estimator_", model)
     if isinstance(model, Pipeline):
         for name, step in model.steps[:-1]:
@@ -50,6 +56,16 @@ def spreads(estimator: Any) -> tuple[Array, Array]:
     """Return the positive scale of each column of X, and of y, in training."""
     units, std = estimator._fitted.units, training_inputs(estimator).std(axis=0)
     return np.where(std > 1e-9 * units.X.spread, std, units.X.spread), units.y.spread
+
+
+def novelty(estimator: Any, x: Array, u: Array) -> float:
+    """Return the estimator's novelty of one state and one row of signals."""
+    plain = copy.copy(estimator)  # to accept a row with no names and no time column
+    vars(plain).pop("feature_names_in_", None)
+    plain.n_features_in_ = len(u)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DivergenceWarning)
+        return float(plain.novelty(u[None], x0=x)[0])
 
 
 def _passes_inputs_on(step: Any) -> bool:

@@ -13,7 +13,7 @@ from scipy.optimize import least_squares
 from sklpv._model.lpv import LPVModel
 from sklpv._plant.arguments import as_vector
 from sklpv._plant.dead_time import DeadTime
-from sklpv._plant.estimators import as_estimator, as_model, spreads, training_inputs
+from sklpv._plant.estimators import as_estimator, as_model, novelty, spreads, training_inputs
 from sklpv._typing import Array
 from sklpv.analysis._spread import standard_deviation, steady_state
 from sklpv.exceptions import DataWarning
@@ -157,10 +157,10 @@ def _rest(dead_time: DeadTime, estimator: Any, u: Array) -> Array:
     """
     core = dead_time.core
     x = core.equilibrium(u)[0]
-    if estimator is not None and _novelty(estimator, dead_time.state(x, u), u) > _FAR:
+    if estimator is not None and novelty(estimator, dead_time.state(x, u), u) > _FAR:
         with suppress(ValueError):
             central = core.equilibrium(u, np.zeros_like(x))[0]
-            return min(x, central, key=lambda z: _novelty(estimator, dead_time.state(z, u), u))
+            return min(x, central, key=lambda z: novelty(estimator, dead_time.state(z, u), u))
     return x
 
 
@@ -222,20 +222,14 @@ def _outside(X: Array, u: Array) -> Array:
     return (u < X.min(axis=0) - slack) | (u > X.max(axis=0) + slack)
 
 
-def _novelty(estimator: Any, x: Array, u: Array) -> float:
-    with warnings.catch_warnings():  # about the names of columns, or an unstable model
-        warnings.simplefilter("ignore")
-        return float(estimator.novelty(u[None], x0=x)[0])
-
-
 def _warn_if_unfamiliar(estimator: Any, x: Array, u: Array) -> None:
     X, names = training_inputs(estimator), estimator.model_.feature_names
     reasons = [
         f"{names[k]} = {u[k]:.4g}, where training saw {X[:, k].min():.4g} to {X[:, k].max():.4g}"
         for k in np.flatnonzero(_outside(X, u))
     ]
-    if not reasons and (novelty := _novelty(estimator, x, u)) > _FAR:
-        reasons = [f"training never came near this steady state (novelty {novelty:.1f})"]
+    if not reasons and (distance := novelty(estimator, x, u)) > _FAR:
+        reasons = [f"training never came near this steady state (novelty {distance:.1f})"]
     if reasons:
         warnings.warn(
             f"The operating point is outside the training regime: {'; '.join(reasons)}. The "

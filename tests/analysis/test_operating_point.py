@@ -28,12 +28,12 @@ def test_the_level_and_the_gain_are_the_plants_within_their_uncertainty(fitted_l
 
 
 def test_the_spread_is_that_of_repeated_experiments_in_physical_units():
-    points = []
+    points, time = [], pd.to_timedelta(5 * np.arange(300), unit="s")
     for seed in range(20):
         u = plants.inputs(300, seed)
         y = plants.noisy(lfilter([0, 0.2], [1, -0.9], u[:, 0]), seed)
-        X = pd.DataFrame({"pressure": 1e5 + 1e3 * u[:, 0]})
-        model = plants.bla(n_states=1, dt=5.0).fit(X, 300 + 10 * y)
+        X = pd.DataFrame({"t": time, "pressure": 1e5 + 1e3 * u[:, 0]})
+        model = plants.bla(n_states=1).fit(X, 300 + 10 * y)
         points.append(analysis.operating_point(model, u={"pressure": 1.002e5}))
     for name, truth in {"y": 304, "gain": 0.02, "time_constants": -5 / np.log(0.9)}.items():
         scores = [(getattr(p, name) - truth) / getattr(p, f"{name}_std") for p in points]
