@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 from joblib import Parallel, delayed, effective_n_jobs
 from tqdm.auto import tqdm
 
-from sklpv._compat.joblib import can_stream_results, is_nested
+from sklpv._compat.joblib import can_stream_results, configured, is_nested
 from sklpv._kernels.runtime import single_threaded_blas
 
 Item = TypeVar("Item")
@@ -26,7 +26,16 @@ class Workers:
     @property
     def parallel(self) -> bool:
         """Inside another joblib task, a grid search's say, the cores are taken already."""
-        return not is_nested(self.prefer) and effective_n_jobs(self.n_jobs) > 1
+        return not is_nested(self._preferred) and effective_n_jobs(self._requested) > 1
+
+    @property
+    def _requested(self) -> int | None:
+        return configured("n_jobs") if self.n_jobs is None else self.n_jobs
+
+    @property
+    def _preferred(self) -> str:
+        """The user's `parallel_config` comes before our own guess."""
+        return "threads" if configured("require") else configured("prefer") or self.prefer
 
     def meanwhile(self, task: Callable[[], object]) -> None:
         """Get ahead with work that would otherwise be done when it is needed."""
@@ -44,10 +53,12 @@ class Workers:
         self, task: Callable[[Item], Result], items: Sequence[Item], label: str
     ) -> list[Result]:
         parallel = Parallel(
-            n_jobs=self.n_jobs if self.parallel else 1,
-            prefer=self.prefer,
+            n_jobs=self._requested if self.parallel else 1,
+            prefer=self._preferred,
             batch_size=1,
-            return_as="generator" if self.verbose and can_stream_results(self.prefer) else "list",
+            return_as="generator"
+            if self.verbose and can_stream_results(self._preferred)
+            else "list",
         )
         results = parallel(delayed(_run)(task, item) for item in items)
         return list(self.progress(label, iterable=results, total=len(items)))

@@ -8,6 +8,7 @@ import re
 import subprocess
 import sys
 import threading
+from concurrent.futures import ThreadPoolExecutor
 from importlib import import_module
 from pathlib import Path
 
@@ -17,9 +18,11 @@ import numpy as np
 import pytest
 from distributed import Client, LocalCluster, get_task_stream
 from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
-from threadpoolctl import threadpool_info
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import sklpv
+from sklpv._estimators.limits import _memory
+from sklpv._kernels.runtime import request_compiled_loops, single_threaded_blas
 from sklpv._parallel import Workers
 from tests import plants
 from tests.plants import lpv, record
@@ -47,6 +50,73 @@ def test_the_users_own_xla_option_is_respected():
     assert (
         python("import os, sklpv; print(os.environ['XLA_FLAGS'])", XLA_FLAGS=flags) == flags + "\n"
     )
+
+
+LOOPS, OPTIONS = "xla_cpu_small_while_loop_byte_threshold=1000000000", "--xla_backend_extra_options"
+
+
+@pytest.mark.parametrize("in_file", [False, True])
+@pytest.mark.parametrize(
+    ("given", "expected"),
+    [
+        ("--a=1\n--b", f"--a=1\n--b {OPTIONS}={LOOPS}"),
+        (f"{OPTIONS}=x= --b", f"{OPTIONS}=x=,{LOOPS} --b"),
+        (f'{OPTIONS}="x=1,y=a b"', f'{OPTIONS}="x=1,y=a b,{LOOPS}"'),
+        (f"{OPTIONS}='' --b", f"{OPTIONS}='{LOOPS}' --b"),
+    ],
+)
+def test_xla_flags_survive_in_every_form(given, expected, in_file, monkeypatch, tmp_path):
+    (tmp_path / "flags").write_text(given)
+    monkeypatch.setattr("sklpv._kernels.runtime.version", lambda name: "0.10.1")
+    monkeypatch.setenv("XLA_FLAGS", str(tmp_path / "flags") if in_file else given)
+    for _ in range(2):
+        request_compiled_loops()
+        assert os.environ["XLA_FLAGS"] == expected
+
+
+def test_xla_starts_with_the_flags_of_a_file(tmp_path):
+    flags = f"--xla_force_host_platform_device_count=3\n{OPTIONS}='xla_cpu_disable_slp_vectorizer='"
+    (tmp_path / "flags").write_text(flags)
+    code = "import sklpv, jax; print(jax.device_count('cpu'), jax.numpy.ones(2).sum())"
+    assert python(code, XLA_FLAGS=str(tmp_path / "flags")) == "3 2.0\n"
+
+
+def test_blas_threads_come_back_whichever_thread_leaves_last():
+    def blas():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    with threadpool_limits(2, "blas"), ThreadPoolExecutor(1) as a, ThreadPoolExecutor(1) as b:
+        before, first, second = blas(), single_threaded_blas(), single_threaded_blas()
+        a.submit(first.__enter__).result()
+        b.submit(second.__enter__).result()
+        a.submit(first.__exit__, None, None, None).result()
+        assert b.submit(blas).result() == {1}
+        b.submit(second.__exit__, None, None, None).result()
+        assert blas() == before
+
+
+@pytest.mark.parametrize("config", [{}, {"prefer": "threads"}, {"require": "sharedmem"}])
+def test_joblibs_configuration_is_followed(config):
+    both = threading.Barrier(2, timeout=20)  # which only two threads of this process can pass
+    workers = Workers(None).for_work(1e3 if config else 0)
+    with joblib.parallel_config(n_jobs=2, **config):
+        assert sorted(workers.map(lambda _: both.wait(), range(2), "")) == [0, 1]
+        assert not Workers(1).parallel
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+@pytest.mark.parametrize(("name", "field"), [("RLIMIT_AS", 0), ("RLIMIT_DATA", 5)])
+def test_the_memory_guard_sees_what_ulimit_leaves(name, field):
+    resource = import_module("resource")
+    kind = getattr(resource, name)
+    used = int(Path("/proc/self/statm").read_text().split()[field]) * resource.getpagesize()
+    before = resource.getrlimit(kind)
+    resource.setrlimit(kind, (used + 2**28, before[1]))
+    try:
+        seen = _memory()
+    finally:
+        resource.setrlimit(kind, before)
+    assert seen == pytest.approx(2**28, rel=0.2)
 
 
 def test_a_pickle_predicts_the_same_in_a_fresh_process_where_jax_started_first(

@@ -1,6 +1,15 @@
 """What joblib's active backend tells only through undocumented attributes."""
 
+from typing import Any
+
+from joblib import parallel
 from joblib.parallel import get_active_backend
+
+
+def configured(name: str) -> Any:
+    """What `parallel_config` has set, or None. A `prefer` hint makes joblib forget n_jobs."""
+    value = getattr(getattr(parallel, "_backend", None), "config", {}).get(name)
+    return value if isinstance(value, int | str) else None
 
 
 def is_nested(prefer: str) -> bool:

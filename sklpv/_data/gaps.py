@@ -35,7 +35,7 @@ class Sampling:
         if (
             self.calendar not in (*CALENDARS, None)
             or not (self.step is None or 0 < self.step < np.inf)
-            or not 0 <= self.max_gap < 2**63
+            or not 0 <= self.max_gap < np.inf
         ):
             raise ValueError(f"{self} describes no time grid")
 

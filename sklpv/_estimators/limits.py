@@ -1,7 +1,9 @@
 """Refuse a model that the data or the machine cannot carry, and warn of doubtful data."""
 
 import os
+import sys
 import warnings
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
@@ -77,10 +79,35 @@ def warn_of_doubtful_data(
 
 
 def _memory() -> int:
-    """The machine's memory, or its container's if that is less."""
+    """The machine's memory, or what its container or `ulimit` leaves if that is less."""
     total = 16 * _GIB  # where the system does not say
     with suppress(AttributeError, ValueError, OSError):
         total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    with suppress(ValueError, OSError):
-        total = min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return total
+    return min([total, *_cgroup_limits(), *_left_by_ulimit()])
+
+
+def _cgroup_limits() -> Iterator[int]:
+    """Those of the process's group and of each group above it, in either version."""
+    groups = {Path()}
+    with suppress(OSError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            group = Path(line.split(":", 2)[-1].lstrip("/"))
+            groups |= {group, *group.parents}
+    root = Path("/sys/fs/cgroup")
+    for group in groups:
+        for file in root / group / "memory.max", root / "memory" / group / "memory.limit_in_bytes":
+            with suppress(ValueError, OSError):
+                yield int(file.read_text())
+
+
+def _left_by_ulimit() -> Iterator[int]:
+    if sys.platform == "win32":
+        return
+    import resource
+
+    for kind, field in (resource.RLIMIT_AS, 0), (resource.RLIMIT_DATA, 5):
+        limit, pages = resource.getrlimit(kind)[0], 0
+        with suppress(OSError):
+            pages = int(Path("/proc/self/statm").read_text().split()[field])
+        if limit != resource.RLIM_INFINITY:
+            yield max(limit - pages * resource.getpagesize(), 0)
