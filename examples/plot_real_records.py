@@ -2,9 +2,9 @@
 Records as they come
 ====================
 
-Three runs of a heater, in a pandas DataFrame, with lost samples, spikes and a
-fan whose speed changes how fast it cools. Cross-validation by run chooses the
-order, and the model is saved.
+Three runs of a heater, in a pandas DataFrame, with lost rows, lost readings,
+spikes and a fan whose speed changes how fast it cools. Cross-validation by run
+chooses the order, and the model is saved.
 """
 
 import tempfile
@@ -38,7 +38,7 @@ def run(day: str, n_samples: int) -> pd.DataFrame:
     )
     table.loc[rng.uniform(size=n_samples) < 0.05, "temperature (°C)"] = np.nan
     table.loc[rng.uniform(size=n_samples) < 0.01, "temperature (°C)"] = 0.0
-    return table
+    return table[rng.uniform(size=n_samples) > 0.02]
 
 
 log = pd.concat([run("2025-03-03", 500), run("2025-03-04", 900), run("2025-03-07", 700)])
@@ -46,7 +46,7 @@ X, y = log[["power (W)", "fan (rpm)"]], log["temperature (°C)"]
 
 # %%
 # The fan is no input: it schedules the model. The spikes call for the robust loss,
-# and for a score that they cannot dominate.
+# and for a score that they cannot dominate. The summary says how many lost rows were bridged.
 
 model = sklpv.LPVSSRegressor(
     scheduling_features=["fan (rpm)"],

@@ -1,5 +1,6 @@
 """Data frames and series of any library, through narwhals."""
 
+import sys
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -10,6 +11,9 @@ from sklpv._typing import Array
 
 def as_frame(table: Any) -> nw.DataFrame[Any] | None:
     """Return None for what is no data frame, such as an array."""
+    arrow = sys.modules.get("pyarrow")
+    if arrow and isinstance(table, arrow.RecordBatch):  # which narwhals does not know
+        table = arrow.Table.from_batches([table])
     frame = nw.from_native(table, pass_through=True)
     if isinstance(frame, nw.LazyFrame):
         raise TypeError("Got a lazy frame, whose rows are not there yet. Collect it first.")

@@ -158,14 +158,20 @@ def _longest_hold(counts: Array, changed: Array | None) -> int | None:
     """
     missing = counts[counts > 1] - 1
     share = len(missing) / np.sum(counts > 0)
-    if share < 0.05 or np.sum(missing > 3) < max(3, 0.1 * len(missing)):
+    common = np.sum(missing > 3) >= max(3, 0.1 * len(missing))
+    beyond_chance = np.sum(missing > 5) >= max(3, 2 * len(missing) * share**5)  # of random losses
+    if share < 0.05 or not (common or beyond_chance):
         return None
     if share < 0.25 and np.mean(missing <= SHORT_GAP) < 0.2:
         return None
     if changed is not None and 2 * np.sum(changed[counts == 1]) > np.sum(counts == 1):
         return None
-    limit = 10 * np.quantile(missing, 0.9, method="lower")
-    return int(limit) if missing[missing <= limit].sum() <= 1000 * len(counts) else None
+    long = missing[missing > SHORT_GAP]
+    usual = [np.quantile(missing, 0.9, method="lower")] + (
+        [np.median(long)] if len(long) > 2 else []
+    )
+    affordable = [10 * n for n in usual if missing[missing <= 10 * n].sum() <= 1000 * len(counts)]
+    return int(max(affordable)) if affordable else None
 
 
 def _warn_of_guesses(counts: Array, changed: Array, sampling: Sampling) -> None:

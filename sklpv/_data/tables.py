@@ -75,7 +75,10 @@ def read_signals(
     # Time may come as a column or as the index, whichever it was in `fit`.
     if units is None or found != units.feature_names or not (names or time_column is not None):
         validate_data(
-            estimator, values if frame is None else X, reset=units is None, skip_check_array=True
+            estimator,
+            values if frame is None else frame.to_native(),
+            reset=units is None,
+            skip_check_array=True,
         )
         if units is not None:
             _match_inputs(found, names is not None, units.feature_names)

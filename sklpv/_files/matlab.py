@@ -1,13 +1,15 @@
 """Export to MATLAB."""
 
+import warnings
 from typing import Any
 
 import numpy as np
 
-from sklpv._estimators.pipelines import final_step
 from sklpv._files import archive
 from sklpv._model.lpv import MATRICES
+from sklpv._plant.estimators import as_estimator
 from sklpv._typing import Array
+from sklpv.exceptions import DataWarning
 
 
 def export_mat(estimator: Any, path: archive.Location) -> None:
@@ -18,13 +20,18 @@ def export_mat(estimator: Any, path: archive.Location) -> None:
     Parameters
     ----------
     estimator : BLAEstimator or LPVSSRegressor
-        Fitted. Of a Pipeline, the last step is exported, in the units that it sees.
+        Fitted. Of a Pipeline, the last step is exported, in the units that it sees,
+        with a warning if those are not the units of X.
     path : str or path-like
         The file to write.
     """
     from scipy.io import savemat
 
-    estimator, _ = final_step(estimator)
+    given, estimator = estimator, as_estimator(estimator, any_units=True)
+    try:
+        as_estimator(given)
+    except ValueError as other_units:
+        warnings.warn(str(other_units), DataWarning, stacklevel=2)
     model, posterior = estimator.model_, estimator.posterior_
     variables = {
         # MATLAB stacks along the last axis: A(:, :, 1) is A_0.

@@ -1,12 +1,15 @@
 """The reading of time, which needs no fit."""
 
 import datetime
+import warnings
 
 import numpy as np
 import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from sklpv import BLAEstimator
@@ -247,7 +250,7 @@ def test_time_of_any_type_is_read_as_a_column_or_as_the_index(column):
 
 def test_dates_are_read_in_every_library():
     columns = {"day": [datetime.date(2024, 1, k) for k in (1, 2, 3, 5, 6)], "u": [1.0] * 5}
-    for frame in pd.DataFrame, pl.DataFrame, pa.table:
+    for frame in pd.DataFrame, pl.DataFrame, pa.table, pa.record_batch:
         assert_array_equal(read(frame(columns)).positions, [0, 1, 2, 4, 5])
 
 
@@ -269,3 +272,21 @@ def test_records_at_different_rates_are_refused(slow, n_slow):
     for records in None, N - n_slow <= K:
         with pytest.raises(ValueError, match="different rates"):
             indexed(index, records)
+
+
+@settings(max_examples=300)
+@given(
+    steps=st.lists(st.sampled_from([1] * 12 + [2, 2, 3, 0, -1, -2, 0.5, 1.4, 12, 1e9, -1e9])),
+    dt=st.sampled_from([None, 1.0, 0.5]),
+    n_labels=st.integers(1, 3),
+)
+def test_any_stamps_give_each_row_a_sample_in_its_own_record(steps, dt, n_labels):
+    rows = np.arange(len(steps) + 1)
+    with warnings.catch_warnings(action="ignore", category=DataWarning):
+        layout = indexed(np.cumsum([0.0, *steps]), rows * n_labels // len(rows), dt=dt)
+    assert_array_equal(np.sort(np.concatenate([piece.rows for piece in layout.pieces])), rows)
+    assert len(layout.sources) <= 1000 * len(rows)
+    for piece in layout.pieces:
+        assert set(layout.sources[piece.samples]) <= set(piece.rows)
+        samples = layout.positions[piece.rows]
+        assert (samples.min(), samples.max() + 1) == (piece.samples.start, piece.samples.stop)

@@ -32,6 +32,15 @@ def lag_log(hold=15, tau=30, noise=0.02, n=1000, seed=0):
     return pd.DataFrame({"u": u}, index=index), noisy(clean, seed, noise), clean
 
 
+def changes(X, y):
+    """The rows that a logger with a dead band writes."""
+    u, rows = X.u.to_numpy(), [0]
+    for k in range(1, len(y)):
+        if u[k] != u[k - 1] or abs(y[k] - y[rows[-1]]) > 0.05:
+            rows.append(k)
+    return rows
+
+
 X, Y, CLEAN = lag_log()
 KEEP = np.r_[True, np.random.default_rng(1).uniform(size=998) > 0.03, True]
 
@@ -75,16 +84,20 @@ def test_the_scorer_warms_up_once_in_a_bridged_record(model):
 
 def test_a_log_of_changes_gives_the_model_of_the_full_grid():
     X, y, clean = lag_log(hold=50, tau=10, noise=0.01)
-    rows = [0]
-    for k in range(1, len(y)):
-        if X.u.iloc[k] != X.u.iloc[k - 1] or abs(y[k] - y[rows[-1]]) > 0.05:
-            rows.append(k)
+    rows = changes(X, y)
     sparse = np.where(np.isin(np.arange(len(y)), rows), y, np.nan)[: rows[-1] + 1]
     model = bla(n_states=1).fit(X.iloc[rows], y[rows])
     assert_array_equal(model.model_.A, bla(n_states=1).fit(X[: len(sparse)], sparse).model_.A)
     assert rms(model.predict(X.iloc[rows]) - clean[rows]) < 0.005
     assert "a log of changes" in model.summary()
     assert_allclose(model.predict(X.iloc[rows].iloc[:40]), model.predict(X)[rows[:40]])
+
+
+@pytest.mark.parametrize(("hold", "tau", "n"), [(20, 10, 1000), (100, 2, 1000), (1000, 50, 6000)])
+def test_a_log_of_changes_is_one_record_however_long_its_quiet_spells(hold, tau, n):
+    X, y, _ = lag_log(hold, tau, 0.01, n)
+    rows = changes(X, y)
+    assert_array_equal(bla()._read_first_inputs(X.iloc[rows], None).layout.positions, rows)
 
 
 @settings(max_examples=12)

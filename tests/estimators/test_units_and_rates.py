@@ -9,12 +9,15 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
+import sklearn
 from numpy.testing import assert_allclose
 from sklearn.compose import TransformedTargetRegressor
 from sklearn.frozen import FrozenEstimator
+from sklearn.model_selection import GroupKFold, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
+from sklpv import export_mat
 from sklpv.exceptions import DataWarning
 from sklpv.metrics import make_simulation_scorer
 from tests import plants
@@ -143,6 +146,24 @@ def test_the_scorer_warns_of_a_scaler_that_hides_gaps():
     X, y = frame(0.1).drop(index=5.0), np.delete(Y, 50)
     with pytest.warns(DataWarning, match="hides the gaps"):
         make_simulation_scorer()(make_pipeline(StandardScaler(), bla()).fit(X, y), X, y)
+
+
+def test_an_export_from_behind_a_scaler_gets_a_warning(tmp_path):
+    with pytest.warns(DataWarning, match="not be in the units of X"):
+        export_mat(make_pipeline(StandardScaler(), bla()).fit(U, Y), tmp_path / "model.mat")
+
+
+def test_of_the_scorings_by_group_only_those_that_the_manual_shows_see_the_records():
+    runs = [record(plants.linear, 25, seed) for seed in range(8)]
+    u, y = (np.concatenate(signals) for signals in zip(*runs, strict=True))
+    run = np.arange(8).repeat(25)
+    options = {"cv": GroupKFold(2), "params": {"records": run, "groups": run}}
+    with sklearn.config_context(enable_metadata_routing=True):
+        blind, own, ours = (
+            cross_val_score(bla(), u, y, scoring=scoring, **options).mean()
+            for scoring in ("r2", None, make_simulation_scorer(5))
+        )
+    assert blind < 0.99 < min(own, ours)
 
 
 def test_the_transformed_frame_goes_to_parquet():

@@ -6,7 +6,6 @@ import stat
 import struct
 import tracemalloc
 import zipfile
-from fractions import Fraction
 
 import numpy as np
 import pandas as pd
@@ -121,7 +120,7 @@ def test_a_pipe_is_neither_replaced_nor_waited_for(fitted_bla, tmp_path):
     "options",
     [
         {"max_iter": np.int64(2), "n_states": np.int8(2), "max_gap": np.uint8(3)},
-        {"tol": np.float32(0.1), "dt": Fraction(1, 10), "feedthrough": np.False_},
+        {"tol": np.float32(0.1), "dt": np.float32(0.1), "feedthrough": np.False_},
         {"hidden_layer_sizes": {3}, "noise_covariance": np.longdouble(0.01)},
         {"random_state": np.random.RandomState(np.random.PCG64(0))},
         {"random_state": np.random.RandomState(np.random.Philox(0))},
