@@ -166,10 +166,11 @@ def _longest_hold(counts: Array, changed: Array | None) -> int | None:
         return None
     if changed is not None and 2 * np.sum(changed[counts == 1]) > np.sum(counts == 1):
         return None
-    long = missing[missing > SHORT_GAP]
-    usual = [np.quantile(missing, 0.9, method="lower")] + (
-        [np.median(long)] if len(long) > 2 else []
-    )
+    usual = [np.quantile(missing, 0.9, method="lower")]
+    # The longest quiet spells are those that a change of the input ends.
+    spells = missing[:0] if changed is None else missing[changed[counts > 1]]
+    if len(spells) >= 3:
+        usual.append(np.quantile(spells, 0.5, method="lower"))
     affordable = [10 * n for n in usual if missing[missing <= 10 * n].sum() <= 1000 * len(counts)]
     return int(max(affordable)) if affordable else None
 
