@@ -6,15 +6,19 @@ from sklpv._estimators.simulation import Simulation, SimulationState
 from sklpv._export.c import export_c
 from sklpv._files.estimators import load, save
 from sklpv._files.matlab import export_mat
+from sklpv._forecasting.filter import Filter
 from sklpv._model.lpv import LPVModel
 from sklpv._model.posterior import Posterior
+from sklpv._selection.report import Selection
 
 __version__ = "0.1.0"
 __all__ = [
     "BLAEstimator",
+    "Filter",
     "LPVModel",
     "LPVSSRegressor",
     "Posterior",
+    "Selection",
     "Simulation",
     "SimulationState",
     "export_c",

@@ -11,7 +11,7 @@ from sklpv._estimation.normal_equations import Point
 from sklpv._estimation.objective import Objective, Prior, Solution, simulate
 from sklpv._estimation.records import Records
 from sklpv._estimation.solvers import levenberg_marquardt
-from sklpv._estimation.stability import Barrier, PolePenalty
+from sklpv._estimation.stability import Barrier, PolePenalty, PredictorPenalty
 from sklpv._kernels.structure import Structure
 from sklpv._typing import Array
 
@@ -19,6 +19,8 @@ _ROUND = {"lm": 5, "lbfgs": 250}  # iterations between two estimates of the nois
 _STAGE = {"lm": 4, "lbfgs": 200}  # iterations under one prior of a search
 _MAX_VARIANCE = 10.0  # of an automatic prior; all signals and states are of size 1
 _CORNER_WEIGHT = 0.3
+_PREDICTOR_WEIGHT = 10.0
+FROZEN = 1e-24  # a prior variance that holds a parameter still
 _DIVERGED = 1e12  # a scaled error beyond this is no start for a solver
 _MAX_PENALISED_SCHEDULING = 6  # the corners double with each variable
 
@@ -36,6 +38,10 @@ class Settings:
     robust: bool = False
     stable: bool = False
     overlap: bool = False  # a second core is free, for the Jacobian's next chunk
+    compiled: bool = False  # the work is long enough to pay for compiling the derivatives
+    feedback: bool = False
+    strictly_proper: bool = False  # or y could explain itself by a controller's answer to it
+    unstable: bool = False  # the plant may be, since feedback held it
 
     def rounds(self, count: int) -> "Settings":
         """Allow only so many rounds of the solver."""
@@ -117,7 +123,11 @@ def objective(fit: Fit, records: Records, residuals: Residuals, settings: Settin
     )
     automatic = np.minimum(fit.prior_variance * noise.noise_level(covariance), _MAX_VARIANCE)
     variance = np.where(fit.per_noise, automatic, fit.prior_variance)
-    stability = _stability_terms(fit, len(records), residuals.correlation_time)
+    if (
+        settings.strictly_proper
+    ):  # rho sees the present input, so a scheduled output is a feedthrough too
+        fit.structure.unpack(variance).output[:, 1:] = FROZEN
+    stability = _stability_terms(fit, records, residuals.correlation_time, settings.unstable)
     weights = residuals.weights
     if records.target_variance is not None:
         trust = 1 / np.sqrt(1 + records.target_variance / np.diag(covariance))
@@ -130,21 +140,26 @@ def objective(fit: Fit, records: Records, residuals: Residuals, settings: Settin
         Prior(fit.prior_mean, variance),
         stability,
         settings.overlap,
+        settings.compiled,
     )
 
 
-def _stability_terms(fit: Fit, n_samples: int, time: float) -> tuple[Barrier | PolePenalty, ...]:
+def _stability_terms(
+    fit: Fit, records: Records, time: float, unstable: bool
+) -> tuple[Barrier | PolePenalty, ...]:
     # Coloured residuals overstate the evidence, so these prices rise with their correlation time.
     structure, corner_weight = fit.structure, _CORNER_WEIGHT * time
+    terms: list[Barrier | PolePenalty] = []
+    if structure.corrected:
+        terms.append(PredictorPenalty.central(structure, records.lengths.max(), _PREDICTOR_WEIGHT))
     if fit.norm is not None:
-        return (Barrier(structure, fit.norm, corner_weight),)
-    if not fit.pole_weight:
-        return ()
-    central = PolePenalty.central(structure, n_samples, fit.pole_weight * time)
-    has_box = structure.scheduling_map != "unbounded"
-    if has_box and 0 < structure.n_scheduling <= _MAX_PENALISED_SCHEDULING:
-        return central, PolePenalty.at_corners(structure, n_samples, corner_weight)
-    return (central,)
+        terms.append(Barrier(structure, fit.norm, corner_weight))
+    elif fit.pole_weight and not (unstable and structure.corrected):
+        terms.append(PolePenalty.central(structure, len(records), fit.pole_weight * time))
+        has_box = structure.scheduling_map != "unbounded"
+        if has_box and 0 < structure.n_scheduling <= _MAX_PENALISED_SCHEDULING:
+            terms.append(PolePenalty.at_corners(structure, len(records), corner_weight))
+    return tuple(terms)
 
 
 def converge(

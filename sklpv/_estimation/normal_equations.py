@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import cho_solve, solve_triangular
 
-from sklpv._kernels.stream import JacobianChunk
 from sklpv._kernels.structure import Structure
+from sklpv._kernels.tangent import JacobianChunk
 from sklpv._typing import Array
 
 
@@ -95,7 +95,7 @@ def accumulate(
 
     `row_weights` apply to JᵀJ alone, which skips the rows of weight zero.
     """
-    n_x, n_y = structure.n_states, structure.n_outputs
+    n_x, n_y = structure.order, structure.n_outputs
     width = n_x + structure.n_parameters
     gram, gradient = np.zeros((width if with_theta else n_x, width)), np.zeros(width)
     x0_gram, x0_gradient = np.zeros((len(starts), n_x, width)), np.zeros((len(starts), n_x))

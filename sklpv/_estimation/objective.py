@@ -13,6 +13,7 @@ from sklpv._estimation.records import Records
 from sklpv._estimation.stability import Barrier, PolePenalty
 from sklpv._kernels import stream
 from sklpv._kernels.structure import Structure
+from sklpv._kernels.tangent import CompiledTangent, Tangent
 from sklpv._parallel import prefetched
 from sklpv._typing import Array
 
@@ -36,6 +37,7 @@ class Evaluation(NamedTuple):
     states: Array
     errors: Array  # prediction minus measurement; NaN where missing
     whitened: Array
+    tangent: Tangent
 
 
 class Solution(NamedTuple):
@@ -49,7 +51,8 @@ class Solution(NamedTuple):
 
 
 def simulate(structure: Structure, point: Point, records: Records) -> stream.Trajectory:
-    return stream.simulate(structure, point.theta, point.x0, records.v, records.starts)
+    """Run the predictor. With no disturbance model, that is the free run."""
+    return stream.simulate(structure, *point, records.v, records.starts, records.measured)
 
 
 @dataclass(frozen=True)
@@ -60,6 +63,7 @@ class Objective:
     prior: Prior
     stability: tuple[Barrier | PolePenalty, ...] = ()
     overlap: bool = False
+    compiled: bool = False  # whether enough iterations follow to pay for compiling
 
     def evaluate(self, point: Point) -> Evaluation:
         """½ Σ ‖ε_k‖² over the noise covariance, plus ½ ‖θ - μ‖² over the prior's."""
@@ -69,7 +73,12 @@ class Objective:
             whitened = self.whitener.whiten(errors)
             cost = np.vdot(whitened, whitened) / 2 + self.penalty(point)
         finite = np.isfinite(cost) and np.isfinite(outputs).all()
-        return Evaluation(point, float(cost) if finite else np.inf, states, errors, whitened)
+        kind = CompiledTangent if self.compiled and self.structure.n_scheduling else Tangent
+        v, starts, y = self.records.v, self.records.starts, self.records.measured
+        tangent = kind(self.structure, point.theta, states, v, starts, y)
+        return Evaluation(
+            point, float(cost) if finite else np.inf, states, errors, whitened, tangent
+        )
 
     def penalty(self, point: Point) -> float:
         squares = np.sum((point.theta - self.prior.mean) ** 2 / self.prior.variance)
@@ -86,27 +95,16 @@ class Objective:
 
     def gradient(self, at: Evaluation, jacobian_at: Evaluation | None = None) -> Point:
         """Jᵀ ε plus the prior's pull. The Jacobian may be that of a nearby point."""
-        base = jacobian_at or at
-        data = stream.pull_back(
-            self.structure,
-            base.point.theta,
-            base.states,
-            self.records.v,
-            self.records.starts,
-            self.whitener.pull_back(at.whitened),
-        )
+        data = (jacobian_at or at).tangent.pull_back(self.whitener.pull_back(at.whitened))
         return self.penalty_gradient(at.point).plus(Point(*data))
 
     def data_equations(self, at: Evaluation, thinned: bool = False) -> NormalEquations:
         """Σ J_kᵀ Σ_e⁻¹ J_k and Σ J_kᵀ Σ_e⁻¹ ε_k."""
-        v, starts = self.records.v, self.records.starts
-        chunks = stream.jacobians(
-            self.structure, at.point.theta, at.states, v, starts, self.whitener
-        )
+        chunks = at.tangent.jacobians(self.whitener)
         if self.overlap:
             chunks = prefetched(chunks)
         row_weights = self._row_weights if thinned else None
-        return accumulate(self.structure, chunks, at.whitened, starts, row_weights)
+        return accumulate(self.structure, chunks, at.whitened, self.records.starts, row_weights)
 
     def normal_equations(self, at: Evaluation, thinned: bool = False) -> NormalEquations:
         """P = Σ_o⁻¹ + Σ J_kᵀ Σ_e⁻¹ J_k, with the gradient."""
@@ -117,7 +115,7 @@ class Objective:
         return NormalEquations(
             hessian,
             data.x0_theta,
-            data.x0_x0 + np.eye(self.structure.n_states) / X0_VARIANCE,
+            data.x0_x0 + np.eye(self.structure.order) / X0_VARIANCE,
             data.gradient.plus(self.penalty_gradient(at.point)),
         )
 

@@ -1,6 +1,7 @@
 """Experiments laid end to end, and ways to cut them."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -30,8 +31,36 @@ class Records:
     def lengths(self) -> Array:
         return np.diff(self.starts, append=len(self))
 
+    @property
+    def ages(self) -> Array:
+        """The place of each row in its record."""
+        return np.arange(len(self)) - np.repeat(self.starts, self.lengths)
+
+    @cached_property
+    def measured(self) -> Array:
+        """y without the guesses, which must not correct a predictor."""
+        if self.target_variance is None:
+            return self.y
+        return np.where(self.target_variance > 0, np.nan, self.y)
+
     def head(self, n_rows: int) -> "Records":
         return Records(self.v[:n_rows], self.y[:n_rows], self.starts[self.starts < n_rows])
+
+    def delayed(self, delays: tuple[int, ...], pasts: Array | None = None) -> "Records":
+        """Shift each input by its dead time. Before a record, inputs are `pasts`, or else held."""
+        if not any(delays):
+            return self
+        parts = [
+            delay(self.v[rows], delays, None if pasts is None else pasts[k])
+            for k, rows in enumerate(self.slices)
+        ]
+        return replace(self, v=np.vstack(parts))
+
+    def without_heads(self, n_rows: int) -> "Records":
+        """Drop each record's first rows, but never more than half of it."""
+        dropped = np.minimum(n_rows, self.lengths // 2)
+        keep = self.ages >= np.repeat(dropped, self.lengths)
+        return Records(self.v[keep], self.y[keep], self.starts - np.cumsum(dropped) + dropped)
 
     def cut(self, horizon: int) -> "Records":
         """Cut into near-equal pieces of at most `horizon` rows: multiple shooting."""
@@ -53,3 +82,15 @@ class Records:
         origins, lengths = pieces.starts[chosen], pieces.lengths[chosen]
         rows = np.concatenate([np.arange(a, a + n) for a, n in zip(origins, lengths, strict=True)])
         return Records(self.v[rows], self.y[rows], np.cumsum(lengths) - lengths), origins
+
+
+def delay(v: Array, delays: tuple[int, ...], past: Array | None = None) -> Array:
+    """Shift the first columns of v. `past` holds the `max(delays)` rows before it."""
+    longest = max(delays, default=0)
+    if longest == 0:
+        return v
+    both = np.vstack([np.tile(v[0], (longest, 1)) if past is None else past, v])
+    shifts = np.pad(delays, (0, v.shape[1] - len(delays)))
+    return np.column_stack(
+        [column[longest - d :][: len(v)] for column, d in zip(both.T, shifts, strict=True)]
+    )

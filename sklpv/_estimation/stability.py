@@ -1,8 +1,9 @@
 """Terms of the cost that keep a model stable."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import product
+from typing import Self
 
 import numpy as np
 from scipy.linalg import solve_discrete_lyapunov
@@ -55,9 +56,10 @@ class PolePenalty(_CornerTerm):
     weight: float
     free: float  # time constants below horizon / free cost next to nothing
     at_centre: bool = False  # of the box, rather than at its corners
+    _last: dict[bytes, tuple[Array, Array, Array]] = field(default_factory=dict, compare=False)
 
     @classmethod
-    def central(cls, structure: Structure, n_samples: int, weight: float) -> "PolePenalty":
+    def central(cls, structure: Structure, n_samples: int, weight: float) -> Self:
         return cls(structure, n_samples, weight, 3.0, at_centre=True)
 
     @classmethod
@@ -90,6 +92,13 @@ class PolePenalty(_CornerTerm):
         return (1 - np.abs(poles) ** 2) * self.horizon / 2
 
     def _linearise(self, theta: Array) -> tuple[Array, Array, Array]:
+        """A solver asks for the gradient and the Hessian at one point."""
+        if (key := theta.tobytes()) not in self._last:
+            self._last.clear()
+            self._last[key] = self._derivatives(theta)
+        return self._last[key]
+
+    def _derivatives(self, theta: Array) -> tuple[Array, Array, Array]:
         poles, right = np.linalg.eig(self.matrices(theta))
         d_decay = np.einsum("ck,cki,cjk->ckij", poles.conj(), _inverse(right), right).real
         decay, weight = self._decay(poles), self.weight / len(poles)
@@ -99,6 +108,36 @@ class PolePenalty(_CornerTerm):
             weight * (_STIFFNESS * np.minimum(decay, 0) + far - near),
             weight * np.where(decay < 0, _STIFFNESS, near**2 - far**2),
         )
+
+
+@dataclass(frozen=True)
+class PredictorPenalty(PolePenalty):
+    """The same price on the poles of A_0 - K C_0.
+
+    With its initial state free, an unstable predictor can fit one record, and no other.
+    """
+
+    def matrices(self, theta: Array) -> Array:
+        weights, n = self.structure.unpack(theta), self.structure.n_states
+        return (weights.state[:, 0, :n] - weights.gain @ weights.output[:, 0, :n])[None]
+
+    def gradient(self, theta: Array) -> Array:
+        d_decay, slope, _ = self._linearise(theta)
+        return slope[0] @ self._chain(theta, d_decay[0])
+
+    def add_hessian(self, theta: Array, hessian: Array) -> None:
+        d_decay, _, curvature = self._linearise(theta)
+        J = np.sqrt(curvature.T) * self._chain(theta, d_decay[0])
+        hessian += J.T @ J
+
+    def _chain(self, theta: Array, d_matrix: Array) -> Array:
+        weights, n = self.structure.unpack(theta), self.structure.n_states
+        at, d = self.structure.unpack(np.arange(len(theta))), d_matrix.reshape(n, n, n)
+        J = np.zeros((n, len(theta)))
+        J[:, at.state[:, 0, :n]] = d
+        J[:, at.output[:, 0, :n]] = -weights.gain.T @ d
+        J[:, at.gain] = -d @ weights.output[:, 0, :n].T
+        return J
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from sklpv._typing import Array
 
 ROWS_PER_PARAMETER = 5
 _MIN_ROWS = 1200
-_MAX_STRIDE = 4
+_MAX_STRIDE = 16
 _HEAD = 4  # rows for each state, at the start of a record
 
 
@@ -24,7 +24,7 @@ def row_weights(structure: Structure, measured: Array, starts: Array) -> Array:
     )
     # Only a record's first rows tell of a fast initial state, so all of them stay.
     first = np.searchsorted(rows, starts)[np.searchsorted(starts, rows, side="right") - 1]
-    head = np.arange(len(rows)) - first < _HEAD * structure.n_states
+    head = np.arange(len(rows)) - first < _HEAD * structure.order
     weights, rest = np.zeros(len(measured)), rows[~head]
     weights[rows[head]] = 1
     # Drawn at random, since a fixed stride could keep step with a periodic input.

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from sklpv._data.tables import Inputs
+from sklpv._estimation.records import Records
 from sklpv._model.units import Units
 from sklpv._typing import Array
 
@@ -73,3 +74,18 @@ def noise_covariance(given: Any, units: Units) -> Array | None:
         f"noise_covariance must be a positive variance, {n} of them, or a symmetric positive "
         f"definite matrix of shape ({n}, {n}); got {given!r}."
     )
+
+
+def delays(given: Any, n_inputs: int, records: Records) -> tuple[int, ...]:
+    values = np.asarray(given)
+    if values.dtype.kind not in "iu" or values.shape not in ((), (n_inputs,)) or values.min() < 0:
+        raise ValueError(
+            f"delay must be a whole number of samples, or one for each of the {n_inputs} inputs; "
+            f"got {given!r}."
+        )
+    if 2 * values.max() > records.lengths.max():
+        raise ValueError(
+            f"A delay of {values.max()} samples needs a record twice as long, but the longest has "
+            f"{records.lengths.max()} rows. delay counts samples, not seconds."
+        )
+    return tuple(np.broadcast_to(values, n_inputs).tolist())

@@ -19,18 +19,29 @@ from sklpv._compat.sklearn import Interval, StrOptions
 from sklpv._data import rates, tables
 from sklpv._data.gaps import Rules, Sampling
 from sklpv._estimation import noise
+from sklpv._estimation.fitting import Settings
 from sklpv._estimation.objective import simulate
 from sklpv._estimation.records import Records
+from sklpv._estimators import arguments, limits
 from sklpv._estimators.handoff import fingerprint
 from sklpv._estimators.scores import r2_of_measured
 from sklpv._estimators.simulation import Fitted, Simulation, Simulator
 from sklpv._estimators.summary import summarise
+from sklpv._export.casadi import to_casadi
+from sklpv._forecasting.filter import Filter, to_user
 from sklpv._kernels.runtime import single_threaded_blas
+from sklpv._kernels.structure import Structure
+from sklpv._linear.basis import widen
+from sklpv._linear.dead_time import estimate_delays
+from sklpv._linear.feedback import inspect_loop
+from sklpv._linear.linear import despiked
 from sklpv._model.posterior import Posterior
 from sklpv._model.units import Scale, Units
+from sklpv._parallel import Workers
+from sklpv._selection.identify import Outcome
+from sklpv._selection.linear_search import DISTURBANCES, LinearSearch
 from sklpv._typing import Array, Seed
 from sklpv._uncertainty import novelty, update
-from sklpv._uncertainty.identified import Identified
 
 _START = dict.fromkeys(("records", "x0", "y_init"), True)
 
@@ -43,7 +54,9 @@ class StateSpaceRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     _parameter_constraints: ClassVar[dict[str, Any]] = {
         "n_states": [Interval(Integral, 1, None, closed="left"), None],
-        "feedthrough": ["boolean"],
+        "disturbance": [StrOptions({"auto", *DISTURBANCES})],
+        "delay": [Interval(Integral, 0, None, closed="left"), "array-like", None],
+        "feedthrough": ["boolean", StrOptions({"auto"})],
         "fit_intercept": ["boolean"],
         "loss": [StrOptions({"squared_error", "robust"})],
         "uncertainty": [StrOptions({"calibrated", "laplace"})],
@@ -55,6 +68,12 @@ class StateSpaceRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         "verbose": ["verbose"],
     }
 
+    n_states: int | None
+    disturbance: str
+    delay: Any
+    feedthrough: bool | str
+    n_jobs: int | None
+    verbose: int
     fit_intercept: bool
     loss: str
     uncertainty: str
@@ -128,7 +147,7 @@ class StateSpaceRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             The inputs.
         kind : {"total", "epistemic", "aleatoric"}, default="total"
             The error of a new measurement; the part due to the model; or the part
-            due to noise. The squares of the last two add up to that of the first.
+            due to noise and disturbances. The squares of the last two add up to that of the first.
         x0, y_init, records : optional
             As in :meth:`predict`.
 
@@ -139,11 +158,11 @@ class StateSpaceRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         """
         if kind not in ("total", "epistemic", "aleatoric"):
             raise ValueError(f"kind must be 'total', 'epistemic' or 'aleatoric'; got {kind!r}.")
-        if kind == "aleatoric":
-            with self._simulator(X, x0, y_init, records) as simulator:
-                return self._std(np.tile(self.noise_covariance_, (len(simulator.inputs.X), 1, 1)))
-        result = self.simulate(X, x0=x0, y_init=y_init, records=records)
-        return result.std if kind == "total" else self._std(result.epistemic_covariance)
+        if kind == "total":
+            return self.simulate(X, x0=x0, y_init=y_init, records=records).std
+        with self._simulator(X, x0, y_init, records) as simulator:
+            scaled = simulator.gather(simulator.distribution(), kind)
+        return self._std(self._fitted.units.output_covariance(scaled))
 
     def predict_interval(
         self,
@@ -230,6 +249,85 @@ class StateSpaceRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         with self._simulator(X, x0, y_init, records) as simulator:
             return self._simulation(simulator, simulator.layout.positions)
 
+    def predict_ahead(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        horizon: int = 1,
+        *,
+        records: Any = None,
+        return_std: bool = False,
+    ) -> Any:
+        """Forecast each row from the outputs measured some rows before it.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The inputs.
+        y : array-like of shape (n_samples,) or (n_samples, n_outputs)
+            The measured outputs. NaN is skipped.
+        horizon : int, default=1
+            Row k is predicted from the inputs up to row k and the outputs up to row
+            ``k - horizon``. Rows that were lost from a time index count too.
+        records : array-like of shape (n_samples,), optional
+            The experiment of each row. Each starts anywhere that training went.
+        return_std : bool, default=False
+            Also return the standard deviation: of noise, disturbance, state and model.
+
+        Returns
+        -------
+        mean : ndarray of shape (n_samples,) or (n_samples, n_outputs)
+            Shaped like the y given to ``fit``.
+        std : ndarray, shaped like `mean`
+            Only with `return_std`.
+        """
+        check_horizon(horizon)
+        inputs, fitted = self._read_inputs(X, records), self._fitted
+        outputs = tables.match_outputs(tables.read_outputs(y), fitted.units, "y")
+        if len(outputs) != len(inputs.X):
+            raise ValueError(
+                f"X has {len(inputs.X)} rows and y has {len(outputs)}. Give an output for each "
+                "row, with NaN where there is none."
+            )
+        rates.warn_of_other_units(outputs, fitted.units.y, "y", "y in fit")
+        from sklpv._forecasting.forecaster import Forecaster  # JAX is slow to import
+
+        with single_threaded_blas():
+            forecaster = Forecaster(fitted.identified, self._calibrated, fitted.robust)
+            band = forecaster.ahead(tables.to_records(inputs, outputs, fitted.units), int(horizon))
+        mean, std = to_user(fitted.units, *map(inputs.layout.to_rows, band))
+        return (mean, std) if return_std else mean
+
+    def make_filter(self, *, drift: ArrayLike | None = None) -> Filter:
+        """Return a running estimate of the state and the disturbance, which forecasts.
+
+        Parameters
+        ----------
+        drift : float or array-like of shape (n_features,), optional
+            Also estimate a random walk that adds to each input, with steps of this
+            standard deviation. It removes steady errors that training never saw.
+
+        Returns
+        -------
+        Filter
+            Without `drift`, its forecasts are those of :meth:`predict_ahead`.
+        """
+        check_is_fitted(self)
+        fitted = self._fitted
+        with single_threaded_blas():
+            return Filter(fitted.identified, fitted.units, self._calibrated, fitted.robust, drift)
+
+    def to_casadi(self) -> Any:
+        """Return the model as a CasADi function, in the units of X and y.
+
+        Returns
+        -------
+        casadi.Function
+            ``(x, u) -> (x_next, y)``. From ``x0_`` it gives :meth:`predict`.
+        """
+        check_is_fitted(self)
+        return to_casadi(self.model_)
+
     def novelty(
         self, X: ArrayLike, *, x0: Any = None, y_init: Any = None, records: Any = None
     ) -> Array:
@@ -249,10 +347,9 @@ class StateSpaceRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             Of samples like those in training, about 95% lie below 1.
         """
         with self._simulator(X, x0, y_init, records) as simulator:
-            states = simulator.gather(simulator.mean(), "states")
-            return novelty.novelty(
-                self._fitted.identified, states, simulator.layout.to_rows(simulator.v)
-            )
+            pieces = simulator.mean()
+            states, v = (simulator.gather(pieces, name) for name in ("states", "signals"))
+            return novelty.novelty(self._fitted.identified, states, v)
 
     def score(
         self,
@@ -311,6 +408,7 @@ class StateSpaceRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         fitted, inputs = self._fitted, self._read_inputs(X, records, learning=True)
         new = self._more_records(inputs, tables.read_targets(self, y, len(inputs.X)))
         identified = fitted.identified
+        limits.check_stable_range(identified, new)
         with self._all_or_nothing():
             for rows in new.slices:
                 if np.isfinite(new.y[rows]).any():
@@ -334,9 +432,10 @@ class StateSpaceRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def posterior_(self) -> Posterior:
         """The Gaussian posterior over the parameters of ``model_``."""
         check_is_fitted(self)
-        identified = self._fitted.identified
-        inflation = identified.calibration.inflation if self._calibrated else 1.0
-        return Posterior(identified, self._fitted.units, self.model_, inflation)
+        fitted = self._fitted
+        return Posterior(
+            fitted.identified, fitted.units, fitted.form, self.model_, self._calibrated
+        )
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_fitted")
@@ -369,11 +468,11 @@ class StateSpaceRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def _simulation(self, simulator: Simulator, samples: Array | slice) -> Simulation:
         """Return these samples of the grid."""
         pieces = simulator.distribution()
-        mean, states, epistemic = (
-            simulator.stack(pieces, name)[samples] for name in ("mean", "states", "epistemic")
+        mean, *parts = (
+            simulator.stack(pieces, name)[samples] for name in ("mean", "epistemic", "aleatoric")
         )
-        epistemic = self._fitted.units.output_covariance(epistemic)
-        covariance = epistemic + self.noise_covariance_
+        epistemic, aleatoric = map(self._fitted.units.output_covariance, parts)
+        covariance, states = epistemic + aleatoric, simulator.states(pieces)[samples]
         X = simulator.layout.hold(simulator.inputs.X)[samples]
         with np.errstate(all="ignore"):  # a divergence has been warned of
             scheduling = self.model_.scheduling(states, X)
@@ -446,18 +545,69 @@ class StateSpaceRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             outputs.flat,
         )
 
+    def _linear_search(
+        self,
+        template: Structure,
+        records: Records,
+        units: Units,
+        settings: Settings,
+        seed: int,
+        delay: tuple[int, ...] | None = None,
+    ) -> LinearSearch:
+        """Inspect the records, warn of what limits them, and prepare the search."""
+        clean = despiked(records, settings.robust)
+        loop = inspect_loop(clean, template.n_inputs)
+        limits.warn_of_doubtful_data(records, units.input_names, template.n_states, loop)
+        if self.delay is not None:
+            delay = arguments.delays(self.delay, template.n_inputs, records)
+        elif delay is None:
+            delay = (
+                (0,) * template.n_inputs
+                if self.n_states
+                else estimate_delays(clean, template.n_inputs)
+            )
+        feedthrough = not loop.feedback if self.feedthrough == "auto" else bool(self.feedthrough)
+        white = self.disturbance == "none" or settings.noise_covariance is not None
+        if loop.unstable and (white or self.disturbance in ("residual", "output")):
+            limits.warn_of_unstable_plant()
+        settings = replace(
+            settings,
+            feedback=loop.feedback,
+            strictly_proper=loop.feedback and not feedthrough and not white,
+            unstable=loop.unstable
+            and not white
+            and self.disturbance in ("auto", "innovation")
+            and not settings.stable,
+        )
+        forms = ["none"] if white else [self.disturbance]
+        if forms == ["auto"]:
+            # Feedback biases the simulation cost, and no held-out error would show it.
+            forms = ["innovation"] if loop.feedback else ["residual", "innovation"]
+        template = replace(template.linear, feedthrough=feedthrough)
+        # A spike would linger in a disturbance model.
+        records = records if white else clean
+        return LinearSearch(template, records, settings, seed, self._workers(), delay, forms)
+
+    def _workers(self) -> Workers:
+        return Workers(self.n_jobs, bool(self.verbose))
+
     def _keep(
         self,
-        identified: Identified,
+        outcome: Outcome,
+        form: Structure,
         units: Units,
         inputs: tables.Inputs,
         outputs: tables.Outputs,
         records: Records,
     ) -> None:
         """Store the result of a fit."""
-        states = simulate(identified.structure, identified.fit.point, records).states
-        model = units.model(identified.structure, identified.posterior.theta, np.zeros((0, 2)))
-        rho = model.scheduling(states, inputs.layout.hold(inputs.X))
+        identified, selection = outcome
+        records = records.delayed(identified.delay, identified.pasts)
+        x = simulate(identified.structure, identified.fit.point, records).states[:, : form.n_states]
+        model = units.model(
+            form, widen(identified.structure, identified.posterior.theta, form), np.zeros((0, 2))
+        )
+        rho = model.scheduling(x, units.X.undo(records.v[:, np.argsort(units.order)]))
         self._publish(
             Fitted(
                 identified,
@@ -466,6 +616,8 @@ class StateSpaceRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
                 np.column_stack([rho.min(axis=0), rho.max(axis=0)]),
                 self.loss == "robust",
                 (fingerprint(inputs.X), fingerprint(outputs.y)),
+                form,
+                selection,
                 inputs.layout.sampling,
             )
         )
@@ -480,14 +632,14 @@ class StateSpaceRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def _publish(self, fitted: Fitted) -> None:
         identified, units = fitted.identified, fitted.units
         self._fitted = fitted
-        self.model_ = units.model(
-            identified.structure, identified.posterior.theta, fitted.scheduling_range
-        )
-        self.n_states_ = identified.structure.n_states
+        self.model_ = fitted.model()
+        self.n_states_ = self.model_.n_states
+        self.disturbance_ = identified.disturbance
+        self.delay_ = np.array(identified.delay or [0] * fitted.form.n_inputs)
+        self.selection_ = fitted.selection
         self.noise_covariance_ = units.output_covariance(identified.noise_covariance)
-        self.x0_ = np.array(
-            identified.posterior.x0[0] if fitted.record_keys == ("",) else identified.posterior.x0
-        )
+        x0 = fitted.state(identified.posterior.x0, identified.pasts)
+        self.x0_ = x0[0] if fitted.record_keys == ("",) else x0
         self.n_iter_ = identified.fit.n_iter
         self.log_evidence_ = identified.log_evidence - float(
             identified.counts @ np.log(units.y.spread)
@@ -506,6 +658,11 @@ class StateSpaceRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
 def check_confidence(confidence: float) -> None:
     if not (isinstance(confidence, Real) and 0 < confidence < 1):
         raise ValueError(f"confidence must lie between 0 and 1, such as 0.95; got {confidence!r}.")
+
+
+def check_horizon(horizon: int) -> None:
+    if not isinstance(horizon, Integral) or isinstance(horizon, bool) or horizon < 1:
+        raise ValueError(f"horizon must be a positive integer, in samples; got {horizon!r}.")
 
 
 def draw_seed(random_state: Seed) -> int:

@@ -1,6 +1,7 @@
 """The best linear approximation, as a regressor and as a step that hands itself on."""
 
 import copy
+from collections.abc import Sequence
 from dataclasses import replace
 from numbers import Integral
 from typing import TYPE_CHECKING, Any, ClassVar, Self
@@ -17,10 +18,9 @@ from sklpv._estimation.fitting import Settings
 from sklpv._estimators import handoff, limits
 from sklpv._estimators.base import StateSpaceRegressor, draw_seed
 from sklpv._kernels.structure import Structure
-from sklpv._linear import linear
-from sklpv._parallel import Workers
+from sklpv._selection.identify import identify_linear
+from sklpv._selection.linear_search import LinearModel, LinearSearch
 from sklpv._typing import Array, Seed
-from sklpv._uncertainty.identified import conclude
 
 if TYPE_CHECKING:
     import control
@@ -34,7 +34,7 @@ class _Transformer(TransformerMixin, StateSpaceRegressor):
     def transform(self, X: Any, *, records: Any = None) -> Any:
         if self.transform_output == "states":
             with self._simulator(X, None, None, records) as simulator:
-                return simulator.gather(simulator.mean(), "states")
+                return simulator.layout.to_rows(simulator.states(simulator.mean()))
         return handoff.copy_of_inputs(X, output_library(self))
 
     def get_feature_names_out(self, input_features: ArrayLike | None = None) -> Array:
@@ -104,16 +104,25 @@ class _HandsItselfOn:
 class BLAEstimator(_HandsItselfOn, _Transformer):
     """The best linear approximation of a dynamic system, with uncertainty bands.
 
-    Subspace estimates start a minimisation of the simulation error over the
-    matrices and the initial states. Use it as the linear baseline, or put it
+    Subspace estimates start a minimisation of the prediction error over the
+    plant, its disturbance model and the initial states. Use it as the linear baseline, or put it
     before :class:`LPVSSRegressor` in a Pipeline, where it becomes the prior.
 
     Parameters
     ----------
     n_states : int, default=None
-        The order. None chooses it from the data, dead time included.
-    feedthrough : bool, default=True
+        The order. None chooses it from the data.
+    disturbance : {"auto", "none", "residual", "output", "innovation"}, default="auto"
+        The model of unmeasured disturbances. "none" is white output noise. "residual"
+        fits the plant to its free run, and then an ARMA model to what is left.
+        "output" estimates the two together (Box-Jenkins), and "innovation" lets
+        the disturbance drive the state too. "auto" chooses from the data.
+    delay : int or sequence of int, default=None
+        The dead time in samples, or one for each input. None finds it from the
+        data if `n_states` is None too, and is otherwise 0.
+    feedthrough : bool or "auto", default="auto"
         Whether the input reaches the output within the same sample, through D.
+        "auto" is True unless the data show feedback, where D would learn the controller.
     fit_intercept : bool, default=True
         Whether the equations have offsets. If False, the data are not centred.
     loss : {"squared_error", "robust"}, default="squared_error"
@@ -146,9 +155,15 @@ class BLAEstimator(_HandsItselfOn, _Transformer):
     model_ : LPVModel
         The model, with no scheduling variable, in the units of X and y.
     n_states_ : int
-        Its order.
+        The length of its state: the order, and a state for each sample of dead time.
+    delay_ : ndarray of shape (n_inputs,)
+        The dead time of each input, in samples.
+    disturbance_ : str
+        The disturbance model: "none" if the residuals are white.
+    selection_ : Selection
+        What was tried and chosen, whether the result is linear, and why.
     noise_covariance_ : ndarray of shape (n_outputs, n_outputs)
-        The covariance of the residuals.
+        The covariance of the innovations: of the output noise, with no disturbance model.
     x0_ : ndarray of shape (n_states,) or (n_records, n_states)
         The initial state of the training record, or of each of several.
     log_evidence_ : float
@@ -184,7 +199,9 @@ class BLAEstimator(_HandsItselfOn, _Transformer):
         self,
         n_states: int | None = None,
         *,
-        feedthrough: bool = True,
+        disturbance: str = "auto",
+        delay: int | Sequence[int] | None = None,
+        feedthrough: bool | str = "auto",
         fit_intercept: bool = True,
         loss: str = "squared_error",
         uncertainty: str = "calibrated",
@@ -198,6 +215,8 @@ class BLAEstimator(_HandsItselfOn, _Transformer):
         verbose: int = 0,
     ) -> None:
         self.n_states = n_states
+        self.disturbance = disturbance
+        self.delay = delay
         self.feedthrough = feedthrough
         self.fit_intercept = fit_intercept
         self.loss = loss
@@ -230,7 +249,8 @@ class BLAEstimator(_HandsItselfOn, _Transformer):
         self._validate_params()
         with self._all_or_nothing():
             inputs = self._read_first_inputs(X, records)
-            return self._fit(inputs, tables.read_targets(self, y, len(inputs.X)))
+            self._fit(inputs, tables.read_targets(self, y, len(inputs.X)))
+        return self
 
     def to_control(self, *, offset_input: bool = False) -> "control.StateSpace":
         """Return the model as a python-control system, in the units of X and y.
@@ -260,30 +280,23 @@ class BLAEstimator(_HandsItselfOn, _Transformer):
             model = replace(model, B=B, D=D, feature_names=(*model.feature_names, name))
         return model.frozen()
 
-    def _fit(self, inputs: tables.Inputs, outputs: tables.Outputs) -> Self:
+    def _fit(
+        self, inputs: tables.Inputs, outputs: tables.Outputs
+    ) -> tuple[LinearSearch, LinearModel]:
+        """Return the search too, from which a nonlinear one can go on."""
         self._validate_params()
         units = self._units(inputs, outputs)
         records = tables.to_records(inputs, outputs.y, units)
         settings = Settings(max_iter=self.max_iter, tol=self.tol, robust=self.loss == "robust")
-        task = (
-            records,
-            settings,
-            draw_seed(self.random_state),
-            Workers(self.n_jobs, bool(self.verbose)),
+        sizes = int(self.n_states or 1), inputs.X.shape[1], outputs.y.shape[1]
+        smallest = Structure(*sizes, intercept=bool(self.fit_intercept))
+        limits.check_size(smallest, records)
+        search = self._linear_search(
+            smallest, records, units, settings, draw_seed(self.random_state)
         )
-        structure = Structure(
-            int(self.n_states or 1),
-            inputs.X.shape[1],
-            outputs.y.shape[1],
-            feedthrough=bool(self.feedthrough),
-            intercept=bool(self.fit_intercept),
+        best = search.choose(self.n_states and int(self.n_states), find_delay=self.delay is None)
+        outcome = identify_linear(search, best, "the estimator is linear")
+        self._keep(
+            outcome, outcome.identified.structure.plant, units, inputs, outputs, search.records
         )
-        limits.check_size(structure, records)
-        limits.warn_of_doubtful_data(
-            records, units.feature_names, structure.n_states, settings.robust
-        )
-        if self.n_states is None:
-            structure = replace(structure, n_states=linear.choose_order(structure, *task))
-        identified = conclude(linear.fit_linear(structure, *task), records, settings)
-        self._keep(identified, units, inputs, outputs, records)
-        return self
+        return search, best

@@ -12,8 +12,8 @@ import numpy as np
 from sklpv._estimation.records import Records
 from sklpv._kernels.structure import Structure
 from sklpv._linear.excitation import excitation_orders
-from sklpv._linear.linear import despiked
-from sklpv._linear.subspace import autoregress
+from sklpv._linear.feedback import Loop
+from sklpv._uncertainty.identified import Identified
 from sklpv.exceptions import DataWarning, DivergenceWarning, ModelTooLargeError
 
 _GIB = 2**30
@@ -52,7 +52,7 @@ def bytes_needed(structure: Structure, records: Records) -> int:
 
 
 def warn_of_doubtful_data(
-    records: Records, names: tuple[str, ...], n_states: int, robust: bool
+    records: Records, names: tuple[str, ...], n_states: int, loop: Loop
 ) -> None:
     """`names` are those of the inputs."""
     orders = excitation_orders(records, len(names))
@@ -66,15 +66,34 @@ def warn_of_doubtful_data(
                 DataWarning,
                 stacklevel=2,
             )
-    radius = autoregress(despiked(records, robust), len(names)).spectral_radius
-    if radius > 1.01 and radius ** min(records.lengths.max(), 1000) > 1e3:
+    if loop.hidden:
         warnings.warn(
-            f"The plant looks unstable (a pole of magnitude {radius:.3f}) and recorded under "
-            "feedback. Without that feedback any error grows without bound, so a free-run "
-            "simulation cannot be trusted, nor a model fitted to one. Identify the closed loop "
-            "instead, with the reference as the input.",
-            DivergenceWarning,
+            "The input is an exact function of the output, as under feedback with a constant set "
+            "point. Such a loop hides the plant: the data show only the controller, so do not "
+            "trust the gains. Record changes of the set point, or add a dither to the input.",
+            DataWarning,
             stacklevel=2,
+        )
+
+
+def warn_of_unstable_plant() -> None:
+    warnings.warn(
+        "The plant looks unstable, and recorded under feedback. A model that is fitted to a free "
+        'run cannot be trusted then: use disturbance="auto", and give no noise_covariance.',
+        DivergenceWarning,
+        stacklevel=2,
+    )
+
+
+def check_stable_range(identified: Identified, records: Records) -> None:
+    """A stable model contracts only over the measured scheduling values of its first fit."""
+    structure = identified.structure
+    if identified.fit.norm is None or structure.scheduling_map != "measured":
+        return
+    if np.abs(records.v[:, structure.n_inputs :]).max() > 1 + 1e-9:
+        raise ValueError(
+            "The scheduling_features leave the range of the first fit, the only one over which "
+            "stable=True holds. Fit afresh on all the records, with warm_start=False."
         )
 
 

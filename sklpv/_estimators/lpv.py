@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
@@ -16,14 +15,17 @@ from sklpv._estimation.records import Records
 from sklpv._estimators import arguments, limits, prior
 from sklpv._estimators.base import StateSpaceRegressor, draw_seed
 from sklpv._estimators.bla import BLAEstimator
-from sklpv._kernels.stream import compile_kernels
 from sklpv._kernels.structure import Structure
-from sklpv._linear import linear
+from sklpv._linear.feedback import inspect_loop
+from sklpv._linear.linear import despiked
 from sklpv._model.lpv import ACTIVATIONS
 from sklpv._model.state_space import PlainStateSpace
 from sklpv._model.units import Units
-from sklpv._parallel import Workers
-from sklpv._selection import identify, search
+from sklpv._selection.identify import Outcome, identify, identify_linear
+from sklpv._selection.linear_search import LinearModel, LinearSearch
+from sklpv._selection.report import Design
+from sklpv._selection.resume import resume
+from sklpv._selection.structure_search import first_and_other_orders
 from sklpv._typing import Seed
 
 if TYPE_CHECKING:
@@ -46,10 +48,12 @@ class LPVSSRegressor(StateSpaceRegressor):
     ----------
     n_states : int, default=None
         The order. None takes the prior's, or chooses one from the data.
-    n_scheduling : int, default=2
+    n_scheduling : int or "auto", default=2
         The number of scheduling variables. 0 gives a Bayesian linear model.
-    hidden_layer_sizes : sequence of int, default=(8,)
-        The widths of the scheduling network's hidden layers.
+        "auto" chooses up to 4 from the data, and 0 if the result is linear.
+    hidden_layer_sizes : sequence of int or "auto", default=(8,)
+        The widths of the scheduling network's hidden layers. "auto" chooses one
+        layer of 4 to 32 units from the data.
     activation : {"tanh", "relu", "logistic", "softplus", "identity"}, default="tanh"
         The activation of those layers.
     scheduling_map : {"bounded", "unbounded", "measured"}, default="bounded"
@@ -69,9 +73,18 @@ class LPVSSRegressor(StateSpaceRegressor):
         long as held-out blocks of the training data improve.
     noise_covariance : float or array-like, default=None
         The covariance of the output noise in the units of y: a variance, one for
-        each output, or a full matrix. None estimates the full matrix.
-    feedthrough : bool, default=True
+        each output, or a full matrix. It implies ``disturbance="none"``. None estimates it.
+    disturbance : {"auto", "none", "residual", "output", "innovation"}, default="auto"
+        The model of unmeasured disturbances. "none" is white output noise. "residual"
+        fits the plant to its free run, and then an ARMA model to what is left.
+        "output" estimates the two together (Box-Jenkins), and "innovation" lets
+        the disturbance drive the state too. "auto" chooses from the data.
+    delay : int or sequence of int, default=None
+        The dead time in samples, or one for each input. None finds it from the
+        data if `n_states` is None too, and is otherwise 0.
+    feedthrough : bool or "auto", default="auto"
         Whether the model has D. The scheduling sees the present input either way.
+        "auto" is True unless the data show feedback, where D would learn the controller.
     fit_intercept : bool, default=True
         Whether the equations have offsets. If False, the data are not centred.
     stable : bool, default=False
@@ -116,9 +129,15 @@ class LPVSSRegressor(StateSpaceRegressor):
     prior_ : BLAEstimator or control.StateSpace
         The linear model that the prior is centred on.
     n_states_ : int
-        The order.
+        The length of its state: the order, and a state for each sample of dead time.
+    delay_ : ndarray of shape (n_inputs,)
+        The dead time of each input, in samples.
+    disturbance_ : str
+        The disturbance model: "none" if the residuals are white.
+    selection_ : Selection
+        What was tried and chosen, whether the result is linear, and why.
     noise_covariance_ : ndarray of shape (n_outputs, n_outputs)
-        The covariance of the output noise.
+        The covariance of the innovations: of the output noise, with no disturbance model.
     x0_ : ndarray of shape (n_states,) or (n_records, n_states)
         The initial state of the training record, or of each of several.
     log_evidence_ : float
@@ -146,8 +165,8 @@ class LPVSSRegressor(StateSpaceRegressor):
 
     _parameter_constraints: ClassVar[dict[str, Any]] = {
         **StateSpaceRegressor._parameter_constraints,
-        "n_scheduling": [Interval(Integral, 0, None, closed="left")],
-        "hidden_layer_sizes": ["array-like", _COUNT],
+        "n_scheduling": [Interval(Integral, 0, None, closed="left"), StrOptions({"auto"})],
+        "hidden_layer_sizes": ["array-like", _COUNT, StrOptions({"auto"})],
         "activation": [StrOptions(set(ACTIVATIONS))],
         "scheduling_map": [StrOptions({"bounded", "unbounded", "measured"})],
         "scheduling_features": ["array-like", str, Integral, None],
@@ -166,8 +185,8 @@ class LPVSSRegressor(StateSpaceRegressor):
         self,
         n_states: int | None = None,
         *,
-        n_scheduling: int = 2,
-        hidden_layer_sizes: Sequence[int] = (8,),
+        n_scheduling: int | str = 2,
+        hidden_layer_sizes: Sequence[int] | str = (8,),
         activation: str = "tanh",
         scheduling_map: str = "bounded",
         scheduling_features: Sequence[str | int] | None = None,
@@ -175,7 +194,9 @@ class LPVSSRegressor(StateSpaceRegressor):
         lti_prior_variance: float | str = "auto",
         prior_variance: float | str = "auto",
         noise_covariance: ArrayLike | None = None,
-        feedthrough: bool = True,
+        disturbance: str = "auto",
+        delay: int | Sequence[int] | None = None,
+        feedthrough: bool | str = "auto",
         fit_intercept: bool = True,
         stable: bool = False,
         loss: str = "squared_error",
@@ -201,6 +222,8 @@ class LPVSSRegressor(StateSpaceRegressor):
         self.lti_prior_variance = lti_prior_variance
         self.prior_variance = prior_variance
         self.noise_covariance = noise_covariance
+        self.disturbance = disturbance
+        self.delay = delay
         self.feedthrough = feedthrough
         self.fit_intercept = fit_intercept
         self.stable = stable
@@ -276,55 +299,154 @@ class LPVSSRegressor(StateSpaceRegressor):
         self._settings(smallest, units)  # refuse bad settings before any work
         limits.check_size(smallest, records, self.stable)
 
-        if self.n_states:
-            self._workers().meanwhile(partial(compile_kernels, smallest))
-        seed = draw_seed(self.random_state)
-        shared = self.get_params(deep=False).keys() & BLAEstimator().get_params().keys() - {
-            "max_iter",
-            "tol",
-        }
-        default = BLAEstimator(**{name: getattr(self, name) for name in shared}).set_params(
-            random_state=seed
+        search, baseline = self._linear_baseline(X, smallest, records, inputs, outputs, units)
+        template = replace(
+            self._structure(baseline.design.n_states, units),
+            feedthrough=search.template.feedthrough,
         )
-        self.prior_ = prior.resolve(self.prior, X, default, inputs, outputs, units)
-        centre = prior.as_affine(self.prior_, units, inputs.layout.dt)
+        if template.n_scheduling == 0:
+            outcome = identify_linear(search, baseline, "n_scheduling is 0")
+        else:
+            choices = self._choices(template, search, baseline)
+            first = Design(**{name: values[0] for name, values in choices.items()})
+            limits.check_size(replace(template, n_states=first.n_states), records, self.stable)
+            solver = self._settings(replace(template, n_states=first.n_states), units)
+            search.settings = replace(
+                search.settings, solver=solver.solver, max_iter=solver.max_iter
+            )
+            outcome = identify(template, search, baseline, first, choices, self.n_restarts)
+        form = outcome.identified.structure.plant
+        if outcome.selection.linear and self.n_scheduling != "auto":
+            form = replace(template, n_states=form.n_states)
+        self._keep(outcome, form, units, inputs, outputs, search.records)
 
-        structure = self._structure(self.n_states or len(centre.A), units)
-        limits.check_size(structure, records, self.stable)
-        settings = self._settings(structure, units)
-        if self.prior is not None and not isinstance(self.prior, BLAEstimator):
-            _warn_of_doubtful_data(structure, records, units, settings)
-        start = linear.adopt(structure.linear, centre, records, settings)
-        n_restarts = self.n_restarts or search.affordable_restarts(structure, records)
-        identified = identify.identify(
-            structure, start, records, settings, n_restarts, seed, self._workers()
+    def _linear_baseline(
+        self,
+        X: Any,
+        smallest: Structure,
+        records: Records,
+        inputs: tables.Inputs,
+        outputs: tables.Outputs,
+        units: Units,
+    ) -> tuple[LinearSearch, LinearModel]:
+        """Set `prior_`, and return the linear model that a nonlinear one must beat."""
+        seed, settings = draw_seed(self.random_state), self._settings(smallest, units)
+        self.prior_ = prior.resolve(self.prior, X, inputs, outputs, units)
+        if self.prior_ is None:
+            shared = self.get_params(deep=False).keys() & BLAEstimator().get_params().keys()
+            self.prior_ = BLAEstimator(
+                **{name: getattr(self, name) for name in shared - {"max_iter", "tol"}}
+            )
+            self.prior_.set_params(random_state=seed)
+            if self.noise_covariance is not None:
+                self.prior_.set_params(disturbance="none")
+            search, best = prior.fit_to_inputs(self.prior_, inputs, outputs, units)
+            found = {
+                name: getattr(search.settings, name)
+                for name in ("feedback", "strictly_proper", "unstable")
+            }
+            search.settings = replace(
+                settings, **found | {"unstable": found["unstable"] and not self.stable}
+            )
+            if units.scheduling_columns:  # which the linear estimator never saw
+                template = replace(search.template, n_measured=smallest.n_measured)
+                search = LinearSearch(
+                    template,
+                    replace(search.records, v=records.v),
+                    search.settings,
+                    seed,
+                    search.workers,
+                    search.delay,
+                    search.forms,
+                )
+            return search, search.model(best.design)
+        own_delay = isinstance(self.prior_, BLAEstimator) and (
+            self.delay is not None or not self.n_states
         )
-        self._keep(identified, units, inputs, outputs, records)
+        centre = prior.as_affine(self.prior_, units, inputs.layout.dt, with_dead_time=not own_delay)
+        delay = tuple(self.prior_.delay_.tolist()) if own_delay else (0,) * smallest.n_inputs
+        smallest = replace(smallest, n_states=int(self.n_states or len(centre.A)))
+        limits.check_size(smallest, records, self.stable)
+        search = self._linear_search(smallest, records, units, settings, seed, delay)
+        search.given = centre, prior.kalman_gain(self.prior_, units)
+        return search, search.choose(smallest.n_states, find_delay=False)
+
+    def _choices(
+        self, template: Structure, search: LinearSearch, baseline: LinearModel
+    ) -> dict[str, Sequence[Any]]:
+        """What is left to the data. The search starts from the first of each."""
+        linear, network = baseline.design, template.scheduling_map != "measured"
+        orders = (
+            [linear.n_states]
+            if self.n_states or search.given
+            else first_and_other_orders(linear.n_states)
+        )
+        return {
+            "disturbance": search.forms[:1]
+            if baseline.white and linear.disturbance != "innovation"
+            else search.forms,
+            "n_states": orders,
+            "delay": list(
+                dict.fromkeys(
+                    [
+                        linear.delay,
+                        linear.delay
+                        if self.delay is not None or search.given
+                        else (0,) * len(linear.delay),
+                    ]
+                )
+            ),
+            "n_scheduling": [2, 1, 3, 4]
+            if network and self.n_scheduling == "auto"
+            else [template.n_scheduling],
+            "hidden_layer_sizes": [(8,), (4,), (16,), (32,)]
+            if network and _is_auto(self.hidden_layer_sizes)
+            else [template.hidden],
+        }
 
     def _resume(self, inputs: tables.Inputs, outputs: tables.Outputs) -> None:
-        previous, units = self._fitted.identified, self._fitted.units
+        fitted = self._fitted
+        previous, units, chosen = fitted.identified, fitted.units, fitted.selection.chosen
         columns = arguments.scheduling_columns(self.scheduling_features, inputs)
-        structure = self._structure(self.n_states or self.n_states_, units)
-        before = previous.structure, units.scheduling_columns, previous.fit.norm is not None
-        if (structure, columns, self.stable) != before:
+        records = self._more_records(inputs, outputs)
+        form = self._structure(self.n_states or fitted.form.n_states, units, fitted.form)
+        delay = tuple(self.delay_.tolist())
+        wanted = (
+            delay if self.delay is None else arguments.delays(self.delay, form.n_inputs, records)
+        )
+        before = fitted.form, units.scheduling_columns, previous.fit.norm is not None, delay
+        disturbance = "none" if self.noise_covariance is not None else self.disturbance
+        if disturbance == "auto":
+            disturbance = "residual" if chosen.disturbance == "none" else chosen.disturbance
+        corrects = disturbance == "innovation" and not previous.structure.corrected
+        if (form, columns, self.stable, wanted) != before or corrects:
             raise ValueError(
-                "warm_start cannot change the model's sizes, its form or `stable`. "
+                "warm_start cannot change the model's sizes, its form, its delay or `stable`. "
                 "Set warm_start=False to fit the new model."
             )
-        records = self._more_records(inputs, outputs)
-        limits.check_size(structure, records, self.stable)
-        settings = self._settings(structure, units)
-        _warn_of_doubtful_data(structure, records, units, settings)
-        identified = identify.resume(previous, records, settings, self._workers())
+        limits.check_size(previous.structure, records, self.stable)
+        limits.check_stable_range(previous, records)
+        settings = self._settings(previous.structure, units)
+        loop = inspect_loop(despiked(records, settings.robust), form.n_inputs)
+        limits.warn_of_doubtful_data(records, units.input_names, form.n_states, loop)
+        records = despiked(records, settings.robust and disturbance != "none")
+        closed = fitted.selection.feedback and disturbance != "none" and not form.feedthrough
+        settings = replace(settings, strictly_proper=closed, unstable=previous.unstable)
+        identified = resume(previous, records, disturbance, settings, self._workers())
+        selection = replace(
+            fitted.selection, chosen=chosen._replace(disturbance=identified.disturbance)
+        )
         if units.dt is None:
             units = replace(units, dt=inputs.layout.dt if self.dt is None else float(self.dt))
         sampling = self._fitted.sampling
-        self._keep(identified, units, inputs, outputs, records)
+        self._keep(Outcome(identified, selection), form, units, inputs, outputs, records)
         if sampling and sampling.step and inputs.layout.dt is None:  # the rate is still that one
             kept = replace(inputs.layout.sampling, calendar=sampling.calendar, step=sampling.step)
             self._fitted = replace(self._fitted, sampling=kept)
 
-    def _structure(self, n_states: int, units: Units) -> Structure:
+    def _structure(self, n_states: int, units: Units, fitted: Structure | None = None) -> Structure:
+        """What is "auto" is as in the `fitted` structure, or where a search starts."""
+        auto = fitted or Structure(1, 1, 1, n_scheduling=2, hidden=(8,))
         n_measured = len(units.scheduling_columns)
         direct = self.scheduling_map == "measured"
         if direct and not n_measured:
@@ -340,11 +462,15 @@ class LPVSSRegressor(StateSpaceRegressor):
             len(units.feature_names) - n_measured,
             len(units.output_names),
             n_measured,
-            n_measured if direct else int(self.n_scheduling),
-            arguments.layer_sizes(self.hidden_layer_sizes),
+            n_measured
+            if direct
+            else int(auto.n_scheduling if self.n_scheduling == "auto" else self.n_scheduling),
+            auto.hidden
+            if _is_auto(self.hidden_layer_sizes)
+            else arguments.layer_sizes(self.hidden_layer_sizes),
             self.activation,
             self.scheduling_map,
-            bool(self.feedthrough),
+            auto.feedthrough if self.feedthrough == "auto" else bool(self.feedthrough),
             bool(self.fit_intercept),
         )
         return structure if structure.n_scheduling else structure.linear
@@ -354,6 +480,10 @@ class LPVSSRegressor(StateSpaceRegressor):
             raise ValueError(
                 'stable=True needs solver="lm" or "auto", '
                 'and a scheduling_map that is not "unbounded".'
+            )
+        if self.noise_covariance is not None and self.disturbance not in ("auto", "none"):
+            raise ValueError(
+                'A given noise_covariance is that of white noise: leave it out, or use disturbance="none".'
             )
         solver = self.solver
         if solver == "auto":
@@ -373,13 +503,6 @@ class LPVSSRegressor(StateSpaceRegressor):
             bool(self.stable),
         )
 
-    def _workers(self) -> Workers:
-        return Workers(self.n_jobs, bool(self.verbose))
 
-
-def _warn_of_doubtful_data(
-    structure: Structure, records: Records, units: Units, settings: Settings
-) -> None:
-    """For data that no linear fit has seen; that fit gives these warnings itself."""
-    names = tuple(units.feature_names[k] for k in units.order[: structure.n_inputs])
-    limits.warn_of_doubtful_data(records, names, structure.n_states, settings.robust)
+def _is_auto(value: Any) -> bool:
+    return isinstance(value, str) and value == "auto"

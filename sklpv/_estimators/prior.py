@@ -12,17 +12,18 @@ from sklpv._estimators import handoff
 from sklpv._estimators.bla import BLAEstimator
 from sklpv._linear.basis import Affine
 from sklpv._model.units import Scale, Units
+from sklpv._selection.linear_search import LinearModel, LinearSearch
+from sklpv._typing import Array
 
 
 def resolve(
     given: Any,
     X: Any,
-    default: BLAEstimator,
     inputs: tables.Inputs,
     outputs: tables.Outputs,
     units: Units,
 ) -> Any:
-    """Return a fitted BLAEstimator or a control.StateSpace, for the inputs proper."""
+    """Return the user's prior for the inputs proper, if any: a BLAEstimator or a StateSpace."""
     if isinstance(given, FrozenEstimator) and isinstance(given.estimator, BLAEstimator):
         check_is_fitted(given.estimator)
         return given.estimator
@@ -39,22 +40,46 @@ def resolve(
         given = carried.estimator
         if not units.scheduling_columns and _still_valid(carried, inputs, outputs):
             return given
-    estimator = default if given is None else clone(given)
-    own = inputs.select(units.order[: inputs.X.shape[1] - len(units.scheduling_columns)])
+    if given is not None:
+        given = clone(given)
+        fit_to_inputs(given, inputs, outputs, units)
+    return given
+
+
+def fit_to_inputs(
+    estimator: BLAEstimator, inputs: tables.Inputs, outputs: tables.Outputs, units: Units
+) -> tuple[LinearSearch, LinearModel]:
+    """Leave out the columns that only schedule."""
+    own = inputs.select(units.order[: len(units.input_names)])
     estimator.n_features_in_ = own.X.shape[1]
     if own.names:
         estimator.feature_names_in_ = np.array(own.names, object)
     return estimator._fit(own, outputs)
 
 
-def as_affine(prior: Any, units: Units, step: float | None) -> Affine:
+def kalman_gain(prior: Any, units: Units) -> Array | None:
+    """The gain K of a fitted prior, in scaled units. An unstable one cannot run without it."""
+    if not isinstance(prior, BLAEstimator) or not prior._fitted.identified.structure.corrected:
+        return None
+    fitted = prior._fitted
+    gain = fitted.identified.structure.unpack(fitted.identified.posterior.theta).gain
+    return gain * units.y.spread / fitted.units.y.spread
+
+
+def as_affine(prior: Any, units: Units, step: float | None, with_dead_time: bool) -> Affine:
     """Return the prior's matrices in scaled units, once they are known to fit the data.
 
     `step` is that of the data's time stamps, which `dt` may overrule.
     """
-    names = tuple(units.feature_names[k] for k in units.order if k not in units.scheduling_columns)
+    names = units.input_names
     if isinstance(prior, BLAEstimator):
-        m = prior.model_
+        fitted, m = prior._fitted, prior.model_
+        if not with_dead_time:
+            m = fitted.units.model(
+                fitted.form,
+                fitted.identified.posterior.theta[: fitted.form.n_parameters],
+                m.scheduling_range,
+            )
         model = Affine(m.A[0], m.B[0], m.state_offset[0], m.C[0], m.D[0], m.output_offset[0])
         labels, sampling = (m.feature_names, m.output_names), prior._fitted.sampling
         if step and sampling and rates.seconds(sampling):

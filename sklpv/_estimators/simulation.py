@@ -12,13 +12,25 @@ from sklpv._data.gaps import Sampling
 from sklpv._data.layout import Layout, Piece
 from sklpv._data.tables import Inputs, match_outputs, read_outputs
 from sklpv._estimation import noise
+from sklpv._kernels.structure import Structure
+from sklpv._linear.basis import widen
+from sklpv._model.lpv import LPVModel
 from sklpv._model.units import Units
+from sklpv._selection.report import Selection
 from sklpv._typing import Array
 from sklpv._uncertainty.identified import Identified
 from sklpv._uncertainty.predictive import Prediction, Predictor, Start
 from sklpv.exceptions import DataWarning, DivergenceWarning
 
 _RUNAWAY = 1e3  # times the training spread, for inputs within it
+_OUT_OF_RANGE = (
+    "The input has left the range that the model was trained on: train on inputs like it, or "
+    "fit with stable=True."
+)
+UNSTABLE = (
+    "The plant is unstable, and was recorded under feedback. Without that feedback any error "
+    "grows without bound, so a free run cannot be trusted: use predict_ahead or make_filter."
+)
 
 
 class _LastRow(NamedTuple):
@@ -82,7 +94,21 @@ class Fitted:
     scheduling_range: Array
     robust: bool
     fingerprints: tuple[str, str]  # of the training X and y
+    form: Structure  # of `model_`, which has idle scheduling variables if the fit ended linear
+    selection: Selection
     sampling: Sampling | None = None  # None in files of formats 1 and 2
+
+    def model(self) -> LPVModel:
+        identified = self.identified
+        theta = widen(identified.structure, identified.posterior.theta, self.form)
+        return self.units.model(self.form, theta, self.scheduling_range, identified.delay)
+
+    def state(self, z: Array, past: Array | None) -> Array:
+        """The state of `model_`: the plant's own, and then the inputs in transit."""
+        x = z[..., : self.form.n_states]
+        if past is None:
+            return x.copy()
+        return np.concatenate([x, self.units.in_transit(past, self.identified.delay)], axis=-1)
 
 
 class Simulator:
@@ -128,10 +154,17 @@ class Simulator:
         """Return that field at each row of X."""
         return self.layout.to_rows(self.stack(predictions, name))
 
+    def states(self, predictions: list[Prediction]) -> Array:
+        """Return the state of `model_` at each sample of the grid."""
+        return np.concatenate([self.fitted.state(p.states, p.pasts) for p in predictions])
+
     def final_state(self, predictions: list[Prediction]) -> Any:
         ends = {
             piece.label: SimulationState(
-                p.end.belief.mean.copy(), p.end, self.predictor.theta, self._last_row(piece)
+                self.fitted.state(p.end.belief.mean, p.end.past),
+                p.end,
+                self.predictor.theta,
+                self._last_row(piece),
             )
             for piece, p in zip(self.layout.pieces, predictions, strict=True)
         }
@@ -173,10 +206,12 @@ class Simulator:
                     "Start again from y_init."
                 )
             return x0._start
-        x, n_states = np.array(x0, float), self.predictor.structure.n_states
+        delay = self.fitted.identified.delay
+        x, n_states = np.array(x0, float), self.fitted.form.n_states + sum(delay)
         if x.shape != (n_states,) or not np.isfinite(x).all():
             raise ValueError(f"x0 must hold {n_states} finite numbers for each record; got {x0!r}.")
-        return self.predictor.given_start(x)
+        own, in_transit = np.split(x, [self.fitted.form.n_states])
+        return self.predictor.given_start(own, self.fitted.units.past(in_transit, delay))
 
     def _last_row(self, piece: Piece) -> _LastRow | None:
         if piece.span is None:
@@ -212,12 +247,14 @@ class Simulator:
                 calm = np.flatnonzero(size[: np.argmax(size > _RUNAWAY)] < 10)
                 began = self.layout.sources[piece.samples][calm[-1] + 1 if len(calm) else 0]
                 warnings.warn(
-                    f"The simulation diverges from sample {began} "
-                    "on, and its later values mean nothing. The input has left the range that the "
-                    "model was trained on: train on inputs like it, or fit with stable=True.",
+                    f"The simulation diverges from sample {began} on, and its later values mean "
+                    f"nothing. {UNSTABLE if self.fitted.identified.unstable else _OUT_OF_RANGE}",
                     DivergenceWarning,
                     stacklevel=2,
                 )
+                return predictions
+        if self.fitted.identified.unstable:
+            warnings.warn(UNSTABLE, DivergenceWarning, stacklevel=2)
         return predictions
 
 

@@ -5,17 +5,26 @@ import numpy as np
 from sklpv._data.calendars import BUSINESS_DAYS, MONTHS
 from sklpv._data.gaps import Sampling
 from sklpv._estimators.simulation import Fitted
+from sklpv._selection.report import Selection
+from sklpv._uncertainty.identified import Identified
 
 
 def summarise(title: str, fitted: Fitted, log_evidence: float, calibrated: bool) -> str:
     identified, units = fitted.identified, fitted.units
     structure, calibration = identified.structure, identified.calibration
+    selection = fitted.selection
     rows = {
         "inputs": ", ".join(units.feature_names),
         "data": f"{identified.n_measurements} measurements in {len(fitted.record_keys)} record(s)"
         + (f", every {units.dt:g} s" if units.dt else ""),
         "time": _describe_time(fitted.sampling),
-        "model": f"{structure.n_states} states, {structure.n_scheduling} scheduling variable(s)",
+        "model": f"{structure.n_states} states, "
+        + ("linear" if selection.linear else f"{structure.n_scheduling} scheduling variable(s)")
+        + f": {selection.reason}",
+        "dead time": _describe_delay(identified.delay, units.input_names),
+        "disturbance": _describe_disturbance(identified),
+        "feedback": _describe_feedback(fitted),
+        "tried": _describe_search(selection),
         "parameters": f"{structure.n_parameters}, of which {identified.n_determined:.0f} in use",
         "solver": ("converged" if identified.fit.converged else "not converged")
         + f" after {identified.fit.n_iter} iterations",
@@ -28,11 +37,21 @@ def summarise(title: str, fitted: Fitted, log_evidence: float, calibrated: bool)
             f"calibrated: covariance times {calibration.inflation:.1f} for coloured residuals, "
             f"{len(calibration.members)} ensemble members"
         )
-    noise_std = np.sqrt(np.diag(units.output_covariance(identified.noise_covariance)))
-    for name, rmse, noise in zip(
-        units.output_names, identified.residual_std * units.y.spread, noise_std, strict=True
-    ):
-        rows[f"output {name}"] = f"training RMSE {rmse:.3g}, noise std {noise:.3g}"
+    innovations = np.sqrt(np.diag(identified.noise_covariance))
+    figures = (
+        np.array([identified.residual_std, identified.sensor_noise(), innovations]) * units.y.spread
+    )
+    for name, (rmse, sensor, innovation) in zip(units.output_names, figures.T, strict=True):
+        rows[f"output {name}"] = f"training RMSE {rmse:.3g}, noise std {sensor:.3g}"
+        if structure.has_disturbance:
+            rest = (
+                ""
+                if identified.unstable
+                else f", disturbance std {np.sqrt(max(rmse**2 - sensor**2, 0)):.3g}"
+            )
+            rows[f"output {name}"] = (
+                f"training RMSE {rmse:.3g}, sensor noise std up to {sensor:.3g}{rest}, one-step error {innovation:.3g}"
+            )
     width = max(map(len, rows))
     return "\n".join(
         [title, *(f"  {label:{width}}  {text}" for label, text in rows.items() if text)]
@@ -54,3 +73,43 @@ def _describe_time(sampling: Sampling | None) -> str:
         f"{sampling.n_clock_changes} clock change(s) undone": sampling.n_clock_changes,
     }
     return "; ".join(remark for remark, applies in remarks.items() if applies)
+
+
+def _describe_delay(delay: tuple[int, ...], names: tuple[str, ...]) -> str:
+    delays = [f"{d} samples on {name}" for d, name in zip(delay, names, strict=True) if d]
+    return f"delay of {', '.join(delays)}" if delays else "no delay"
+
+
+def _describe_disturbance(identified: Identified) -> str:
+    structure = identified.structure
+    arma = f"ARMA({structure.n_lags}, {int(structure.ma_pole > 0)})"
+    text = {
+        "none": "white output noise",
+        "residual": f"{arma}, fitted to what the free run leaves",
+        "output": f"{arma} at the output, estimated with the plant",
+        "innovation": f"{arma} in the state and the output, estimated with the plant",
+    }[identified.disturbance]
+    return f"{identified.disturbance}: {text}" + ", of varying size" * bool(identified.volatility)
+
+
+def _describe_feedback(fitted: Fitted) -> str:
+    """An open loop needs no word."""
+    if not fitted.selection.feedback:
+        return ""
+    direct = "" if fitted.form.feedthrough else ", so D is zero"
+    return (
+        f"detected: the inputs answer the outputs{direct}"
+        + "; the plant is unstable" * fitted.identified.unstable
+    )
+
+
+def _describe_search(selection: Selection) -> str:
+    parts = []
+    for kind, nonlinear in ("linear", False), ("LPV", True):
+        errors = {d: e for d, e in selection.errors.items() if bool(d.n_scheduling) == nonlinear}
+        if errors:
+            orders = ", ".join(map(str, sorted({design.n_states for design in errors})))
+            parts.append(
+                f"{kind} of order {orders} (least held-out error {min(errors.values()):.3g})"
+            )
+    return "; ".join(parts)

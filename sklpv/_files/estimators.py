@@ -21,7 +21,7 @@ from sklpv._files import archive, fitted_state
 from sklpv._model.state_space import PlainStateSpace
 from sklpv._typing import Array
 
-_FORMAT, _VERSION = "sklpv", 2
+_FORMAT, _VERSION = "sklpv", 3
 _CLASSES = {cls.__name__: cls for cls in (BLAEstimator, LPVSSRegressor)}
 _BIT_GENERATORS = ("MT19937", "PCG64", "PCG64DXSM", "Philox", "SFC64")
 

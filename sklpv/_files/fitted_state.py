@@ -12,14 +12,16 @@ from sklpv._estimators.simulation import Fitted
 from sklpv._kernels.structure import Structure
 from sklpv._model.lpv import ACTIVATIONS
 from sklpv._model.units import Scale, Units
+from sklpv._selection.report import Design, Selection
 from sklpv._typing import Array
 from sklpv._uncertainty.calibration import Calibration, Member
 from sklpv._uncertainty.identified import Identified, Regime
 from sklpv._uncertainty.posterior import Laplace
+from sklpv._uncertainty.volatility import Volatility
 
 
 def encode(fitted: Fitted) -> tuple[dict[str, Any], dict[str, Array]]:
-    identified, units = fitted.identified, fitted.units
+    identified, units, selection = fitted.identified, fitted.units, fitted.selection
     fit, posterior, calibration = identified.fit, identified.posterior, identified.calibration
     others = [*calibration.members, *([calibration.anchor] if calibration.anchor else [])]
     document = {
@@ -43,6 +45,18 @@ def encode(fitted: Fitted) -> tuple[dict[str, Any], dict[str, Array]]:
         "rival_weights": [member.weight for member in calibration.members],
         "bands_revision": calibration.revision,
         "anchored": calibration.anchor is not None,
+        "rival_structures": [asdict(other.structure) for other in others],
+        "form": asdict(fitted.form),
+        "disturbance": identified.disturbance,
+        "delay": identified.delay,
+        "unstable": bool(identified.unstable),
+        "volatile": identified.volatility is not None,
+        "selection": {
+            "chosen": selection.chosen,
+            "errors": list(selection.errors.items()),
+            "reason": selection.reason,
+            "feedback": bool(selection.feedback),
+        },
     }
     arrays = {
         "X_centre": units.X.centre,
@@ -67,8 +81,10 @@ def encode(fitted: Fitted) -> tuple[dict[str, Any], dict[str, Array]]:
         "regime_starts": identified.regime.starts,
         "regime_x0": identified.regime.x0,
     }
-    if fit.norm is not None:
-        arrays["norm"] = fit.norm
+    optional = {"norm": fit.norm, "pasts": identified.pasts, "volatility": identified.volatility}
+    arrays |= {name: np.array(value) for name, value in optional.items() if value is not None}
+    if (y := identified.regime.y) is not None:
+        arrays |= {"regime_outputs": np.nan_to_num(y), "regime_measured": np.isfinite(y)}
     for k, other in enumerate(others):
         arrays |= {
             f"rival{k}/{name}": getattr(other, name) for name in ("theta", "x0", "translation")
@@ -78,8 +94,9 @@ def encode(fitted: Fitted) -> tuple[dict[str, Any], dict[str, Array]]:
 
 def decode(document: dict[str, Any], array: Callable[..., Array]) -> Fitted:
     """`array(name, shape, kind)` reads one array, and refuses any other shape."""
-    structure = _structure(document["structure"])
-    n, p, n_y = structure.n_states, structure.n_parameters, structure.n_outputs
+    document = _as_version_3(document)
+    structure, delay = _structure(document["structure"]), tuple(map(int, document["delay"]))
+    n, p, n_y = structure.order, structure.n_parameters, structure.n_outputs
     n_v, n_records = structure.n_inputs + structure.n_measured, len(document["record_keys"])
     posterior = Laplace(
         array("theta", (p,)),
@@ -90,13 +107,24 @@ def decode(document: dict[str, Any], array: Callable[..., Array]) -> Fitted:
     )
 
     def member(k: int, weight: float) -> Member:
-        shapes = {"theta": (p,), "x0": (n_records, n), "translation": (n + 1, n)}
+        own = _structure(document["rival_structures"][k])
+        shapes = {
+            "theta": (own.n_parameters,),
+            "x0": (n_records, own.order),
+            "translation": (n + 1, own.order),
+        }
         return Member(
-            float(weight), **{name: array(f"rival{k}/{name}", s) for name, s in shapes.items()}
+            float(weight), own, **{name: array(f"rival{k}/{name}", s) for name, s in shapes.items()}
         )
 
     members = tuple(member(k, weight) for k, weight in enumerate(document["rival_weights"]))
-    starts = array("regime_starts", (None,), "i")
+    starts, signals = array("regime_starts", (None,), "i"), array("regime_signals", (None, n_v))
+    outputs = None
+    if structure.has_disturbance:
+        shape = len(signals), n_y
+        outputs = np.where(
+            array("regime_measured", shape, "b"), array("regime_outputs", shape), np.nan
+        )
     identified = Identified(
         fit=Fit(
             structure,
@@ -105,7 +133,7 @@ def decode(document: dict[str, Any], array: Callable[..., Array]) -> Fitted:
             array("prior_rule", (p,)),
             array("prior_per_noise", (p,), "b"),
             float(document["pole_weight"]),
-            array("norm", (n, n)) if document["stable"] else None,
+            array("norm", (structure.n_states,) * 2) if document["stable"] else None,
             n_iter=int(document["n_iter"]),
             converged=bool(document["converged"]),
             started=True,
@@ -119,15 +147,18 @@ def decode(document: dict[str, Any], array: Callable[..., Array]) -> Fitted:
             array("structural_variance", (n_y,)),
             members,
             member(len(members), 0.0) if document["anchored"] else None,
-            int(document.get("bands_revision", 1)),  # format version 1 has none
+            int(document["bands_revision"]),
         ),
-        regime=Regime(
-            array("regime_signals", (None, n_v)), starts, array("regime_x0", (len(starts), n))
-        ),
+        regime=Regime(signals, starts, array("regime_x0", (len(starts), n)), outputs),
         log_evidence=float(document["log_evidence"]),
         n_determined=float(document["n_determined"]),
         counts=array("counts", (n_y,), "i"),
         residual_std=array("residual_std", (n_y,)),
+        disturbance=str(document["disturbance"]),
+        delay=delay,
+        pasts=array("pasts", (n_records, max(delay), n_v)) if any(delay) else None,
+        volatility=Volatility(*array("volatility", (2, n_y))) if document["volatile"] else None,
+        unstable=bool(document["unstable"]),
     )
     units = Units(
         Scale(array("X_centre", (n_v,)), array("X_spread", (n_v,))),
@@ -142,15 +173,48 @@ def decode(document: dict[str, Any], array: Callable[..., Array]) -> Fitted:
         raise ValueError("the signal names do not match the structure")
     if starts[0] != 0 or np.any(np.diff(starts, append=len(identified.regime.v)) <= 0):
         raise ValueError("regime_starts is out of order")
+    form, report = _structure(document["form"]), document["selection"]
+    if structure.plant not in (form, form.linear) or len(delay) != form.n_inputs or min(delay) < 0:
+        raise ValueError("the form or the delay does not match the structure")
+    errors = {_design(design): float(error) for design, error in report["errors"]}
     X_print, y_print = document["fingerprints"]
     return Fitted(
         identified,
         units,
         tuple(document["record_keys"]),
-        array("scheduling_range", (structure.n_scheduling, 2)),
+        array("scheduling_range", (form.n_scheduling, 2)),
         bool(document["robust"]),
         (X_print, y_print),
+        form,
+        Selection(
+            _design(report["chosen"]), errors, str(report["reason"]), bool(report["feedback"])
+        ),
     )
+
+
+def _as_version_3(document: dict[str, Any]) -> dict[str, Any]:
+    """Versions 1 and 2 have no disturbance model, no dead time and no report of a search."""
+    if "form" in document:
+        return document
+    structure, delay = document["structure"], [0] * _structure(document["structure"]).n_inputs
+    chosen = structure["n_states"], "none", delay, structure["n_scheduling"], structure["hidden"]
+    reason = "it was saved by release 0.1.0, which kept no record of its search"
+    return {
+        "bands_revision": 1,  # version 1 has none
+        **document,
+        "rival_structures": [structure] * (len(document["rival_weights"]) + 1),
+        "form": structure,
+        "disturbance": "none",
+        "delay": delay,
+        "unstable": False,
+        "volatile": False,
+        "selection": {"chosen": chosen, "errors": [], "reason": reason, "feedback": False},
+    }
+
+
+def _design(fields: list[Any]) -> Design:
+    n_states, disturbance, delay, n_scheduling, hidden = fields
+    return Design(int(n_states), str(disturbance), tuple(delay), int(n_scheduling), tuple(hidden))
 
 
 def _structure(fields: dict[str, Any]) -> Structure:

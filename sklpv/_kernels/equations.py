@@ -1,10 +1,8 @@
-"""One time step of the model, and its derivatives.
+"""One time step of the model, in JAX.
 
 `v` holds the signals that drive the model: the inputs `u`, then the measured
 scheduling signals.
 """
-
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -45,7 +43,7 @@ def features(structure: Structure, rho: Array, x: Array, v: Array) -> tuple[Arra
 
 
 def step(structure: Structure, weights: Weights, x: Array, v: Array) -> tuple[Array, Array]:
-    """[x+; y] = M(rho) [x; u], with M(rho) = M_0 + sum_i rho_i M_i."""
+    """The plant: [f; h] = M(rho) [x; u], with M(rho) = M_0 + sum_i rho_i M_i."""
     phi_f, phi_h = features(structure, schedule(structure, weights.network, x, v), x, v)
     return (
         weights.state.reshape(structure.n_states, -1) @ phi_f,
@@ -53,39 +51,26 @@ def step(structure: Structure, weights: Weights, x: Array, v: Array) -> tuple[Ar
     )
 
 
-class Partials(NamedTuple):
-    """The partial derivatives of one step, in factored form.
-
-    ∂f/∂θ is I ⊗ phi_f for the matrices and df_drho @ drho_dnetwork for the
-    network; likewise for h. Forming it densely would dominate the run time.
-    """
-
-    df_dx: Array
-    df_drho: Array
-    phi_f: Array
-    dh_dx: Array
-    dh_drho: Array
-    phi_h: Array
-    drho_dnetwork: Array
+def predict(structure: Structure, weights: Weights, z: Array, v: Array) -> Array:
+    """The output that the whole state z = [x, d] lets one expect: h(x, v) + Θ d."""
+    x, d = jnp.split(z, [structure.n_states])
+    return step(structure, weights, x, v)[1] + weights.arma @ d
 
 
-def partials(structure: Structure, weights: Weights, x: Array, v: Array) -> Partials:
-    rho = schedule(structure, weights.network, x, v)
-    drho_dnetwork, drho_dx = jax.jacrev(schedule, (1, 2))(structure, weights.network, x, v)
-    basis = jnp.concatenate([jnp.ones(1), rho])
-
-    def differentiate(M: Array, phi: Array) -> tuple[Array, Array, Array]:
-        d_drho = M[:, 1:] @ phi[: M.shape[2]]
-        frozen = jnp.einsum("rix,i->rx", M[:, :, : structure.n_states], basis)
-        return frozen + small_matmul(d_drho, drho_dx), d_drho, phi
-
-    phi_f, phi_h = features(structure, rho, x, v)
-    return Partials(
-        *differentiate(weights.state, phi_f), *differentiate(weights.output, phi_h), drho_dnetwork
-    )
+def advance(structure: Structure, weights: Weights, z: Array, v: Array, e: Array) -> Array:
+    """The next z, given the innovation e."""
+    x, d = jnp.split(z, [structure.n_states])
+    w, (F, G) = weights.arma @ d + e, structure.lag_matrices
+    x = step(structure, weights, x, v)[0]
+    return jnp.concatenate([x + weights.gain @ w if structure.corrected else x, F @ d + G @ w])
 
 
-def small_matmul(A: Array, B: Array) -> Array:
-    """A @ B as a sum of outer products, which XLA fuses: twice as fast at these sizes."""
-    terms = (A[:, j, None] * B[j][None] for j in range(A.shape[1]))
-    return sum(terms, start=jnp.zeros((A.shape[0], B.shape[1])))
+def predictor(
+    structure: Structure, weights: Weights, z: Array, v: Array, y: Array
+) -> tuple[Array, Array]:
+    """Return z+ and ŷ. The innovation is y - ŷ, or 0 where y is NaN."""
+    if not structure.has_disturbance:
+        return step(structure, weights, z, v)
+    output = predict(structure, weights, z, v)
+    e = jnp.where(jnp.isnan(y), 0.0, y - output)
+    return advance(structure, weights, z, v, e), output

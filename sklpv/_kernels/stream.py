@@ -1,23 +1,20 @@
-"""Run the compiled recursions over records of any length, chunk by chunk.
+"""Run the predictor over records of any length, chunk by chunk.
 
-Records lie end to end in `v`; `starts` holds the first row of each.
+Records lie end to end in `v`; `starts` holds the first row of each. With no
+disturbance model, or no measured y, the predictor is a free-run simulation.
 """
 
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import numpy as np
 
-from sklpv._kernels import recursions
+from sklpv._kernels.banded import Recursion
+from sklpv._kernels.chunks import CHUNK_ENTRIES, COMPILED_CHUNK, chunks, first_rows, pad, unmeasured
 from sklpv._kernels.runtime import request_compiled_loops
 from sklpv._kernels.structure import Structure
 from sklpv._typing import Array
 
 request_compiled_loops()
-
-_LONG_CHUNK = 2048  # for the light kernels, where the cost of a call matters
-_CHUNK_ENTRIES = 2**19  # of the Jacobian, which should stay in cache
 
 
 class Trajectory(NamedTuple):
@@ -26,98 +23,81 @@ class Trajectory(NamedTuple):
     final_state: Array
 
 
-class JacobianChunk(NamedTuple):
-    rows: slice
-    J: Array  # (rows, n_outputs, n_states + n_parameters)
-    final_sensitivity: Array  # of the next state; without the output matrices' zero columns
+def simulate(
+    structure: Structure, theta: Array, z0: Array, v: Array, starts: Array, y: Array | None = None
+) -> Trajectory:
+    """Run each record from its row of `z0`."""
+    y = unmeasured(structure, len(v)) if y is None else y
+    with np.errstate(all="ignore"):  # callers look for a divergence
+        if structure.n_scheduling == 0:
+            return _simulate_linear(structure, theta, z0, v, starts, y)
+        if structure.corrected or not structure.n_lags:
+            return _simulate_compiled(structure, theta, z0, v, starts, y)
+        # Nothing feeds back into the plant, so its kernel serves every disturbance model.
+        plant, n = structure.plant, structure.n_states
+        x, h, x_end = simulate(plant, theta[: plant.n_parameters], z0[:, :n], v, starts)
+        (F, G), arma = structure.lag_matrices, structure.unpack(theta).arma
+        system = F + G @ arma, np.zeros((len(F), 0)), arma, np.zeros((len(arma), 0)), G
+        d, w, d_end = _run_linear(*system, z0[:, n:], v[:, :0], starts, y - h)
+        return Trajectory(np.hstack([x, d]), h + w, np.append(x_end, d_end))
 
 
-def simulate(structure: Structure, theta: Array, x0: Array, v: Array, starts: Array) -> Trajectory:
-    """Simulate each record from its row of `x0`."""
-    first = _first_rows(starts, len(v))
-    states = np.zeros((len(v), structure.n_states))
-    outputs = np.empty((len(v), structure.n_outputs))
-    states[starts] = x0
-    x = np.zeros(structure.n_states)
-    for rows in _chunks(len(v), _LONG_CHUNK):
-        signals = v[rows], first[rows], states[rows]
-        x, X, Y = _run(recursions.simulate_chunk, structure, theta, x, _LONG_CHUNK, *signals)
-        n = rows.stop - rows.start
-        states[rows], outputs[rows] = X[:n], Y[:n]
-    return Trajectory(states, outputs, x)
+def _simulate_compiled(
+    structure: Structure, theta: Array, z0: Array, v: Array, starts: Array, y: Array
+) -> Trajectory:
+    from sklpv._kernels import recursions  # JAX is slow to import, and linear models need none
+
+    states, outputs = np.full((len(v), structure.order), np.nan), np.empty(y.shape)
+    states[starts], z = np.nan_to_num(z0, nan=np.inf, posinf=np.inf), np.zeros(structure.order)
+    for rows in chunks(len(v), COMPILED_CHUNK):
+        n, signals = rows.stop - rows.start, (pad(s[rows], COMPILED_CHUNK) for s in (v, y, states))
+        z, Z, Y = recursions.call(recursions.simulate_chunk, structure, theta, z, n, *signals)
+        states[rows], outputs[rows] = Z[:n], Y[:n]
+    return Trajectory(states, outputs, z)
 
 
-def jacobians(
-    structure: Structure,
-    theta: Array,
-    states: Array,
-    v: Array,
+def _simulate_linear(
+    structure: Structure, theta: Array, z0: Array, v: Array, starts: Array, y: Array
+) -> Trajectory:
+    weights, n, order = structure.unpack(theta), structure.n_states, structure.order
+    f, h, K = weights.state[:, 0], weights.output[:, 0], structure.noise_input(weights)
+    u = np.hstack([v[:, : structure.n_inputs], np.ones((len(v), int(structure.intercept)))])
+    A, B, D = (
+        np.zeros((order, order)),
+        np.zeros((order, u.shape[1])),
+        np.zeros((len(h), u.shape[1])),
+    )
+    A[:n, :n], A[n:, n:], B[:n] = f[:, :n], structure.lag_matrices[0], f[:, n:]
+    A[:, n:] += K @ weights.arma
+    D[:, u.shape[1] - h[:, n:].shape[1] :] = h[:, n:]
+    C = np.hstack([h[:, :n], weights.arma])
+    return _run_linear(A, B, C, D, K if structure.has_disturbance else None, z0, u, starts, y)
+
+
+def _run_linear(
+    A: Array,
+    B: Array,
+    C: Array,
+    D: Array,
+    K: Array | None,
+    z0: Array,
+    u: Array,
     starts: Array,
-    whitener: Callable[[slice], Array] | None = None,
-) -> Iterator[JacobianChunk]:
-    """Yield the outputs' derivatives with respect to their record's initial state, and θ.
-
-    `whitener` gives a matrix for each row of a chunk, to multiply its Jacobian by.
-    """
-    first = _first_rows(starts, len(v))
-    row_entries = structure.n_outputs * structure.n_parameters
-    size = int(np.clip(2 ** int(np.log2(_CHUNK_ENTRIES / row_entries)), 256, 1024))
-    identity = np.tile(np.eye(structure.n_outputs), (size, 1, 1))
-    s = np.zeros((structure.n_states, structure.n_states + sum(structure.block_sizes[:2])))
-    for rows in _chunks(len(v), size):
-        signals = v[rows], first[rows], states[rows], whitener(rows) if whitener else identity
-        s, J = _run(recursions.sensitivity_chunk, structure, theta, s, size, *signals)
-        yield JacobianChunk(rows, J[: rows.stop - rows.start], s)
-
-
-def pull_back(
-    structure: Structure, theta: Array, states: Array, v: Array, starts: Array, w: Array
-) -> tuple[Array, Array]:
-    """Return the sum of J_kᵀ w_k, for θ and for each initial state, without forming J."""
-    first = _first_rows(starts, len(v))
-    costate, d_theta = np.zeros(structure.n_states), np.zeros(len(theta))
-    d_x0 = []
-    for rows in reversed(_chunks(len(v), _LONG_CHUNK)):
-        signals = v[rows], first[rows], states[rows], w[rows]
-        costate, gradient, d_x = _run(
-            recursions.adjoint_chunk, structure, theta, costate, _LONG_CHUNK, *signals
-        )
-        d_theta += gradient
-        d_x0.append(d_x[np.flatnonzero(first[rows])])
-    return d_theta, np.concatenate(d_x0[::-1])
-
-
-def compile_kernels(structure: Structure) -> None:
-    theta, starts = np.zeros(structure.n_parameters), np.zeros(1, int)
-    v = np.zeros((1, structure.n_inputs + structure.n_measured))
-    states, outputs, _ = simulate(structure, theta, np.zeros((1, structure.n_states)), v, starts)
-    next(jacobians(structure, theta, states, v, starts))
-    pull_back(structure, theta, states, v, starts, outputs)
-
-
-def _run(
-    kernel: Any, structure: Structure, theta: Array, carry: Array, size: int, *signals: Array
-) -> list[Array]:
-    padded = [_pad(signal, size) for signal in signals]
-    with jax.enable_x64(True):
-        results = kernel(structure, theta, carry, len(signals[0]), *padded)
-        # np.asarray would wait too, but holding the GIL.
-        return [np.asarray(result.block_until_ready()) for result in results]
-
-
-def _pad(signal: Array, size: int) -> Array:
-    if len(signal) == size:
-        return signal
-    padded = np.zeros((size, *signal.shape[1:]), signal.dtype)
-    padded[: len(signal)] = signal
-    return padded
-
-
-def _chunks(length: int, size: int) -> list[slice]:
-    return [slice(start, min(start + size, length)) for start in range(0, length, size)]
-
-
-def _first_rows(starts: Array, length: int) -> Array:
-    first = np.zeros(length, bool)
-    first[starts] = True
-    return first
+    y: Array,
+) -> Trajectory:
+    """z+ = A z + B u + K (y - ŷ) and ŷ = C z + D u, without the entries of y that are NaN."""
+    first, direct = first_rows(starts, len(u) + 1), u @ D.T
+    z = np.zeros((len(u) + 1, len(A)))
+    z[1:] = u @ B.T
+    measured = np.isfinite(y)
+    if K is not None:
+        z[1:] += np.where(measured, y - direct, 0.0) @ K.T
+    z[starts] = z0
+    for rows in chunks(len(u), max(CHUNK_ENTRIES // (2 * A.size), 64)):
+        rows, closed = slice(rows.start, rows.stop + 1), A  # the last row starts the next chunk
+        if K is not None and (seen := pad(measured[rows], len(z[rows]), True)).all():
+            closed = A - K @ C
+        elif K is not None:
+            closed = A - np.tensordot(seen, K.T[:, :, None] * C[:, None], 1)
+        z[rows] = Recursion(closed, first[rows]).forward(z[rows])
+    return Trajectory(z[:-1], z[:-1] @ C.T + direct, z[-1].copy())

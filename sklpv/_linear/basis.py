@@ -22,7 +22,7 @@ class Affine(NamedTuple):
     @classmethod
     def unpack(cls, structure: Structure, theta: Array) -> "Affine":
         """Take M_0 out of `theta`."""
-        state, _, output = structure.unpack(theta)
+        state, _, output, *_ = structure.unpack(theta)
         f = full_columns(structure, state, True)[:, 0]
         h = full_columns(structure, output, structure.feedthrough)[:, 0]
         n = structure.n_states
@@ -43,6 +43,13 @@ class Affine(NamedTuple):
         return Affine(
             T @ A @ inverse, T @ B, T @ (b + A @ origin - origin), C @ inverse, D, d + C @ origin
         )
+
+
+def widen(structure: Structure, theta: Array, form: Structure) -> Array:
+    """The plant's θ in `form`, which may add idle scheduling variables to a linear model."""
+    if structure.plant == form:
+        return theta[: form.n_parameters]
+    return Affine.unpack(structure, theta).pack(form)
 
 
 def used_columns(structure: Structure, with_inputs: bool) -> Array:
@@ -91,6 +98,7 @@ def basis_directions(structure: Structure, theta: Array) -> Array:
         change.output[..., column] -= weights.output[..., i]
         if j < n:
             change.state[i] += weights.state[j]
+            change.gain[i] += weights.gain[j]
         else:
             change.state[i, 0, -1] += 1
         first_layers = structure.layers(weights.network)[:1], structure.layers(change.network)[:1]

@@ -7,6 +7,8 @@ import numpy as np
 from sklearn.utils import check_random_state, check_scalar
 
 from sklpv._kernels.runtime import single_threaded_blas
+from sklpv._kernels.structure import Structure
+from sklpv._linear.basis import widen
 from sklpv._model.lpv import LPVModel
 from sklpv._model.units import Units
 from sklpv._typing import Array
@@ -28,10 +30,16 @@ class Posterior:
     """
 
     def __init__(
-        self, identified: Identified, units: Units, model: LPVModel, inflation: float
+        self,
+        identified: Identified,
+        units: Units,
+        form: Structure,
+        model: LPVModel,
+        calibrated: bool,
     ) -> None:
-        self._identified, self._units, self._model = identified, units, model
-        self.inflation = inflation
+        self._identified, self._units, self._form, self._model = identified, units, form, model
+        self._members = identified.calibration.members if calibrated else ()
+        self.inflation = identified.calibration.inflation if calibrated else 1.0
 
     def __repr__(self) -> str:
         return f"Posterior(n_parameters={len(self.mean)}, inflation={self.inflation:.3g})"
@@ -43,11 +51,8 @@ class Posterior:
 
     @cached_property
     def covariance(self) -> Array:
-        """Their covariance, with the initial states marginalised out."""
-        root = self._identified.posterior.root
-        origin = self._to_model(np.zeros(len(root))).parameters
-        mapped = np.array([self._to_model(column).parameters - origin for column in root.T])
-        return self.inflation * mapped.T @ mapped
+        """Their covariance, with the initial states and the disturbance model marginalised out."""
+        return self._root @ self._root.T
 
     def sample(
         self, n_models: int = 1, random_state: int | np.random.RandomState | None = None
@@ -75,5 +80,28 @@ class Posterior:
         with single_threaded_blas():
             return [self._to_model(theta) for theta in draw_parameters(self._identified, xi)]
 
+    @cached_property
+    def _root(self) -> Array:
+        """Of the covariance. It stays small where dead time makes the covariance huge."""
+        identified = self._identified
+        fixed = identified.calibration.revision > 2
+        root = identified.root_in_fixed_basis() if fixed else identified.posterior.root
+        origin = self._to_model(np.zeros(len(root))).parameters
+        mapped = np.array([self._to_model(column).parameters - origin for column in root.T])
+        return np.sqrt(self.inflation) * mapped.T
+
+    def _ensemble(self) -> list[tuple[float, LPVModel]]:
+        """The other good optima, with their weights in the bands."""
+        delay, models = self._identified.delay, []
+        for member in self._members:
+            box = np.tile([-1.0, 1.0], (member.structure.n_scheduling, 1))
+            models.append(
+                (member.weight, self._units.model(member.structure, member.theta, box, delay))
+            )
+        return models
+
     def _to_model(self, theta: Array) -> LPVModel:
-        return self._units.model(self._identified.structure, theta, self._model.scheduling_range)
+        theta = widen(self._identified.structure.plant, theta, self._form)
+        return self._units.model(
+            self._form, theta, self._model.scheduling_range, self._identified.delay
+        )

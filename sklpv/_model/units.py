@@ -56,6 +56,10 @@ class Units:
         inputs = [k for k in range(len(self.feature_names)) if k not in self.scheduling_columns]
         return inputs + list(self.scheduling_columns)
 
+    @property
+    def input_names(self) -> tuple[str, ...]:
+        return tuple(self.feature_names[k] for k in self.order if k not in self.scheduling_columns)
+
     def signals(self, X: Array) -> Array:
         return np.ascontiguousarray(self.X.apply(X)[:, self.order])
 
@@ -71,12 +75,32 @@ class Units:
             A, B * spread, b + B @ centre, C / rows, D * spread / rows, y.apply(d + D @ centre)
         )
 
-    def model(self, structure: Structure, theta: Array, scheduling_range: Array) -> LPVModel:
+    def in_transit(self, past: Array, delay: tuple[int, ...]) -> Array:
+        """The states that hold the dead time: each input's last values, scaled, newest first."""
+        columns = [past[..., ::-1, k][..., :d] for k, d in enumerate(delay)]
+        return np.concatenate([np.zeros((*past.shape[:-2], 0)), *columns], axis=-1)
+
+    def past(self, in_transit: Array, delay: tuple[int, ...]) -> Array:
+        """The inverse of `in_transit`."""
+        past = np.zeros((max(delay, default=0), len(self.feature_names)))
+        for k, values in enumerate(np.split(in_transit, np.cumsum(delay, dtype=int))[:-1]):
+            past[::-1, k][: len(values)] = values
+        return past
+
+    def model(
+        self,
+        structure: Structure,
+        theta: Array,
+        scheduling_range: Array,
+        delay: tuple[int, ...] = (),
+    ) -> LPVModel:
         """Fold the scaling into the weights. The map from θ is affine."""
-        weights, n = structure.unpack(theta), structure.n_states
+        weights, n = structure.unpack(theta), structure.n_states + sum(delay)
         inputs, measured = np.split(np.array(self.order), [structure.n_inputs])
         f = full_columns(structure, weights.state, True).swapaxes(0, 1)
         h = full_columns(structure, weights.output, structure.feedthrough).swapaxes(0, 1)
+        f, h = (_read_delayed(M, structure.n_states, delay) for M in (f, h))
+        f = np.concatenate([f, _shift_registers(f.shape, delay)], axis=1)
         h = h * self.y.spread[:, None]
         h[0, :, -1] += self.y.centre
         for M in f, h:
@@ -87,7 +111,7 @@ class Units:
             for W, b in structure.layers(weights.network)
         ]
         if layers:
-            W, b = layers[0]
+            W, b = layers[0] = _read_delayed(layers[0][0], structure.n_states, delay), layers[0][1]
             self._unscale_columns(W[:, n:], b, np.array(self.order))
             W[:, n:] = W[:, n:][:, np.argsort(self.order)]
         elif structure.n_scheduling:  # rho is the measured signal itself
@@ -115,3 +139,22 @@ class Units:
         """Rewrite `gain @ scaled + offset`, in place, as a function of the raw signals."""
         gain /= self.X.spread[columns]
         offset -= gain @ self.X.centre[columns]
+
+
+def _read_delayed(M: Array, n_states: int, delay: tuple[int, ...]) -> Array:
+    """Widen the columns [x, u, ...] to [x, registers, u, ...], and read each u at its register's end."""
+    wide = np.insert(M, [n_states] * sum(delay), 0.0, axis=-1)
+    for k in np.flatnonzero(delay):
+        end, own = n_states + sum(delay[: k + 1]) - 1, n_states + sum(delay) + k
+        wide[..., [end, own]] = wide[..., [own, end]]
+    return wide
+
+
+def _shift_registers(shape: tuple[int, ...], delay: tuple[int, ...]) -> Array:
+    """The rows of the state equation that pass each input along."""
+    n_terms, n_states, width = shape
+    rows = np.zeros((n_terms, sum(delay), width))
+    for k in np.flatnonzero(delay):
+        own = sum(delay[:k]) + np.arange(delay[k])
+        rows[0, own, [n_states + sum(delay) + k, *(n_states + own[:-1])]] = 1
+    return rows

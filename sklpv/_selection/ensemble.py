@@ -12,7 +12,7 @@ from sklpv._estimation.records import Records
 from sklpv._parallel import Workers
 from sklpv._selection import priors
 from sklpv._selection.probe import Probe
-from sklpv._selection.search import Candidate
+from sklpv._selection.restarts import Candidate
 from sklpv._typing import Array
 from sklpv._uncertainty import initial_state
 from sklpv._uncertainty.averages import central_mean
@@ -21,7 +21,6 @@ SIZE = 8
 FURTHER_STAGES = 2  # overfitting averages out between members, and underfitting does not
 _MIN_WEIGHT = 0.01
 _SMOOTHING = 51  # rows
-_AGREEMENT = 5.0  # the weight of a member's distance from the mean, beside its held-out error
 _SLACK = 4.0  # on the tolerance: guesses do not deserve the last digit
 
 
@@ -34,7 +33,7 @@ class Ensemble:
     @classmethod
     def of(cls, candidates: list[Candidate], records: Records) -> "Ensemble":
         """`candidates` are ranked, best first. Weights go as one over the error."""
-        weights = np.exp([c.score - candidates[0].score for c in candidates[:SIZE]])
+        weights = np.exp([c.gain - candidates[0].gain for c in candidates[:SIZE]])
         weights = weights[weights > _MIN_WEIGHT]
         chosen = candidates[: len(weights)]
         return cls(chosen, [_for_records(c, records) for c in chosen], weights / weights.sum())
@@ -45,36 +44,29 @@ class Ensemble:
         return replace(self, members=workers.map(task, self.members, "good optima"))
 
     def most_typical(self, probe: Probe) -> int:
-        """The member with a low held-out error that also agrees with the others on the probe."""
-        return self._most_typical(self._responses(probe)[1])
+        """The member that agrees best with the others on the probe, for its weight."""
+        return int(np.argmin(self._responses(probe)[1].mean(axis=(1, 2)) / self.weights**2))
 
-    def consensus(self, records: Records, probe: Probe, settings: Settings) -> Fit:
+    def distil(self, student: Fit, records: Records, probe: Probe, settings: Settings) -> Fit:
         """Fit one model to the records and to the members' mean response to the probe.
 
         A mean of models predicts better than any one, but is no LPV model. This
         one inherits the mean where the records leave the response open.
         """
         mean, squares = self._responses(probe)
-        target_variance = (
-            uniform_filter1d(np.tensordot(self.weights, squares, 1), _SMOOTHING, axis=0) / SIZE
-        )
+        variance = uniform_filter1d(np.tensordot(self.weights, squares, 1), _SMOOTHING, axis=0)
         both = Records(
             np.vstack([records.v, probe.v]),
             np.vstack([records.y, mean]),
             np.append(records.starts, len(records)),
             np.vstack(
-                [np.zeros(records.y.shape), np.maximum(target_variance, np.finfo(float).tiny)]
+                [np.zeros(records.y.shape), np.maximum(variance / SIZE, np.finfo(float).tiny)]
             ),
         )
-        fit = self.members[self._most_typical(squares)]
-        theta, x0 = fit.point
-        fit = replace(fit, point=Point(theta, np.vstack([x0, x0[:1]])))
+        theta, x0 = student.point
+        fit = replace(student, point=Point(theta, np.vstack([x0, x0[:1]])))
         fit = converge(fit, both, replace(settings, tol=_SLACK * settings.tol))
         return replace(fit, point=Point(fit.point.theta, fit.point.x0[:-1]))
-
-    def _most_typical(self, squares: Array) -> int:
-        held_out = np.exp([2 * c.held_out.log_rms for c in self.candidates])
-        return int(np.argmin(held_out + _AGREEMENT * squares.mean(axis=(1, 2))))
 
     def _responses(self, probe: Probe) -> tuple[Array, Array]:
         """The members' mean response to the probe, and each one's squared distance from it."""
@@ -94,14 +86,12 @@ def _refit(records: Records, settings: Settings, fit: Fit) -> Fit:
 
 
 def _for_records(candidate: Candidate, records: Records) -> Fit:
-    fit = candidate.fit
-    known = dict(zip(candidate.fold.origins, fit.point.x0, strict=True))
+    fit, known = (
+        candidate.fit,
+        dict(zip(candidate.fold.origins, candidate.fit.point.x0, strict=True)),
+    )
+    noise = np.diag(np.diag(candidate.covariances[1]))
     x0 = initial_state.for_records(
-        fit.structure,
-        fit.point.theta,
-        records,
-        candidate.training.covariance,
-        fit.point.x0[:4],
-        known,
+        fit.structure, fit.point.theta, records, noise, fit.point.x0[:4], known
     )
     return replace(fit, point=Point(fit.point.theta, x0))

@@ -1,60 +1,75 @@
-"""Turn an ensemble's disagreement, and its held-out error, into the bands' calibration."""
+"""Turn held-out errors, and an ensemble's disagreement, into the bands' calibration."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from sklpv._estimation.fitting import Fit, residuals_of
+from sklpv._estimation.fitting import Settings
 from sklpv._estimation.objective import simulate
 from sklpv._estimation.records import Records
 from sklpv._selection.ensemble import Ensemble
-from sklpv._selection.folds import SEARCH_ROWS
-from sklpv._selection.search import Candidate
+from sklpv._selection.folds import SEARCH_MEASUREMENTS, Fold, Score
+from sklpv._selection.restarts import Candidate
 from sklpv._typing import Array
 from sklpv._uncertainty.averages import central_mean
-from sklpv._uncertainty.calibration import Calibration, Member
-from sklpv._uncertainty.identified import Identified
+from sklpv._uncertainty.calibration import Member
+from sklpv._uncertainty.identified import Identified, completed
 
 MIN_SHARE = 0.5  # of the members' spread that enters the bands
 _WORST = 10.0  # a member that errs this many times more than the final model is left out
+_MEMBER_LAGS = 4
+
+
+def calibrate_alone(identified: Identified, scores: list[Score], folds: list[Fold]) -> Identified:
+    return identified
 
 
 def calibrate(
-    ensemble: Ensemble, identified: Identified, records: Records, robust: bool
-) -> Calibration:
-    own, noise = identified.calibration, np.diag(identified.noise_covariance)
-    excess, spread = _held_out_variances(ensemble)
+    ensemble: Ensemble, identified: Identified, raw: Records, records: Records, settings: Settings
+) -> Identified:
+    own, noise = identified.calibration, identified.residual_std**2
+    excess, spread = _held_out_variances(ensemble) * (not settings.unstable)
     # The spread is to account for the held-out error, and a constant for what it cannot.
     share = max(excess.sum() / spread.sum(), MIN_SHARE) if spread.sum() > excess.sum() else 1.0
     # Both shrink as the final fit sees more data than the search did.
-    seen = min(SEARCH_ROWS / len(records), 1.0)
+    seen = min(SEARCH_MEASUREMENTS / records.y.size, 1.0)
     # Coloured noise also spreads the members, so the inflation shrinks as their spread grows.
     unshown = float(np.mean(noise / (noise + seen * spread)))
-    weights = seen * share * ensemble.weights
-    return replace(
+    calibration = replace(
         own,
         inflation=1 + (own.inflation - 1) * unshown,
         structural_variance=np.maximum(seen * (excess - spread / 2), own.structural_variance),
-        members=_members(ensemble.members, weights, identified, records, robust),
+        members=_members(ensemble, seen * share, identified, raw, records, settings),
     )
+    return replace(identified, calibration=calibration)
 
 
 def _members(
-    fits: list[Fit], weights: Array, identified: Identified, records: Records, robust: bool
+    ensemble: Ensemble,
+    share: float,
+    identified: Identified,
+    raw: Records,
+    records: Records,
+    settings: Settings,
 ) -> tuple[Member, ...]:
-    head = records.head(SEARCH_ROWS)
-
-    def states(fit: Fit) -> Array:
-        point = fit.point._replace(x0=fit.point.x0[: len(head.starts)])
-        return simulate(fit.structure, point, head).states
-
-    chosen = np.column_stack([states(identified.fit), np.ones(len(head))])
-    members, worst = [], np.log(_WORST * identified.residual_std).mean()
-    for weight, member in zip(weights, fits, strict=True):
-        residuals, own = residuals_of(member, records, robust), states(member)
-        if residuals and residuals.log_rms < worst and np.abs(own).max() < 1e6:
-            translation = np.linalg.lstsq(chosen, own, rcond=1e-6)[0]
-            members.append(Member(float(weight), *member.point, translation))
+    head = raw.delayed(identified.delay, identified.pasts).head(SEARCH_MEASUREMENTS)
+    point = identified.fit.point._replace(x0=identified.fit.point.x0[: len(head.starts)])
+    chosen = simulate(identified.structure, point, head)
+    regressors, members = np.column_stack([chosen.states, np.ones(len(head))]), []
+    worst = _WORST**2 * max(
+        np.nanmean((chosen.outputs - head.y) ** 2), np.mean(identified.residual_std**2)
+    )
+    for weight, fit in zip(share * ensemble.weights, ensemble.members, strict=True):
+        lags = (
+            min(identified.structure.n_lags, _MEMBER_LAGS)
+            if identified.disturbance != "none"
+            else None
+        )
+        fit = completed(fit, raw, records, identified.delay, lags, settings, identified.pasts)[0]
+        own = simulate(fit.structure, fit.point._replace(x0=fit.point.x0[: len(head.starts)]), head)
+        if np.abs(own.states).max() < 1e6 and np.nanmean((own.outputs - head.y) ** 2) < worst:
+            translation = np.linalg.lstsq(regressors, own.states, rcond=1e-6)[0]
+            members.append(Member(float(weight), fit.structure, *fit.point, translation))
     return tuple(members)
 
 
@@ -62,22 +77,21 @@ def _held_out_variances(ensemble: Ensemble) -> Array:
     """The error of the members' mean beyond noise and chance, and their spread around it."""
     folds = np.array([c.fold.number for c in ensemble.candidates])
     variances, shares = [], []
-    for fold in np.unique(folds):
-        weights = ensemble.weights[folds == fold]
-        peers = [c for c in ensemble.candidates if c.fold.number == fold]
+    for number in np.unique(folds):
+        weights = ensemble.weights[folds == number]
+        peers = [c for c in ensemble.candidates if c.fold.number == number]
         variances.append(_excess_and_spread(peers, weights / weights.sum()))
         shares.append(weights.sum())
     return central_mean(np.array(variances), np.array(shares))
 
 
 def _excess_and_spread(candidates: list[Candidate], weights: Array) -> Array:
-    held_out = [c.held_out for c in candidates]
-    errors = np.array([h.errors if h.weights is None else h.errors * h.weights for h in held_out])
+    errors = np.array([c.score.errors[c.fold.held] for c in candidates if c.score])
     counts = np.maximum(np.isfinite(errors[0]).sum(axis=0), 1)
     mean = np.tensordot(weights, errors, 1)
     shared = np.nansum(mean**2, axis=0) / counts
     spread = weights @ np.nansum((errors - mean) ** 2, axis=1) / counts
-    noise = weights @ [np.diag(c.training.covariance) for c in candidates]
+    noise = weights @ [np.diag(c.covariances[1]) for c in candidates]
     kept = min(float(weights @ weights), 0.5)  # of the spread, by a mean of so few
     spread /= 1 - kept
     excess = shared - kept * spread - noise * (1 + 2 * np.sqrt(2 / counts))

@@ -7,6 +7,7 @@ import numpy as np
 
 from sklpv._estimation import noise
 from sklpv._estimation.fitting import Fit, Settings
+from sklpv._estimation.normal_equations import Point
 from sklpv._estimation.objective import Prior
 from sklpv._estimation.records import Records
 from sklpv._estimation.stability import contracting_norm
@@ -57,7 +58,7 @@ def begin(
     """Return restart number `index`, from the linear model `prior` on `records`."""
     rng = np.random.default_rng([seed, index])
     recipe = RECIPES[index % len(RECIPES)] if settings.variance is None else Recipe()
-    if recipe.fresh and settings.lti_variance is None:
+    if recipe.fresh and settings.lti_variance is None and not settings.unstable:
         prior = _fresh_linear_model(prior, records, rng)
     fit, lti = embed(structure, prior, settings), is_lti(structure)
     if settings.lti_variance is None:
@@ -85,7 +86,7 @@ def _automatic_start(fit: Fit, recipe: Recipe, n_samples: int, rng: np.random.Ge
             b[:] = 0.3 * rng.normal(size=b.shape)
     emphasis, network = _emphasis(structure, recipe), _is_network(structure)
     theta[network] *= np.sqrt(emphasis[network])
-    scheduled = ~(is_lti(structure) | network)
+    scheduled = ~(is_lti(structure) | network | _is_disturbance(structure))
     factor = np.select(
         [scheduled, network],
         [emphasis * FIRST_VARIANCE / n_samples, emphasis * NETWORK_VARIANCE],
@@ -100,10 +101,8 @@ def _automatic_start(fit: Fit, recipe: Recipe, n_samples: int, rng: np.random.Ge
     )
 
 
-def held_linear(fit: Fit) -> Fit:
-    """Tighten the prior on all but M_0, so that the model stays linear."""
-    factor = np.where(is_lti(fit.structure), 1.0, 1e-6)
-    return replace(fit, prior_variance=fit.prior_variance * factor)
+def with_disturbance_of(structure: Structure, other: Structure) -> Structure:
+    return replace(structure, corrected=other.corrected, n_lags=other.n_lags, ma_pole=other.ma_pole)
 
 
 def embed(structure: Structure, prior: Fit, settings: Settings) -> Fit:
@@ -117,8 +116,10 @@ def embed(structure: Structure, prior: Fit, settings: Settings) -> Fit:
         norm = contracting_norm(model.A)
     theta = model.pack(structure)
     variance = np.ones(len(theta))
-    blocks = structure.unpack(variance)
+    blocks, disturbance = structure.unpack(variance), _is_disturbance(structure)
     blocks.state[:] *= _speeds(prior)
+    tail = _is_disturbance(prior.structure)
+    theta[disturbance], variance[disturbance] = prior.point.theta[tail], prior.prior_variance[tail]
     for W, _ in structure.layers(blocks.network):
         W /= W.shape[1]
     # A prior that the user states in full is used as stated.
@@ -136,7 +137,8 @@ def overrule(fit: Fit, settings: Settings) -> Fit:
         fit.per_noise.copy(),
         is_lti(fit.structure),
     )
-    for entries, given in (lti, settings.lti_variance), (~lti, settings.variance):
+    scheduled = ~(lti | _is_disturbance(fit.structure))
+    for entries, given in (lti, settings.lti_variance), (scheduled, settings.variance):
         if given is not None:
             variance[entries], per_noise[entries] = given, False
     return replace(fit, prior_variance=variance, per_noise=per_noise)
@@ -174,6 +176,10 @@ def is_lti(structure: Structure) -> Array:
     blocks = structure.unpack(mask)
     blocks.state[:, 0] = blocks.output[:, 0] = True
     return mask
+
+
+def _is_disturbance(structure: Structure) -> Array:
+    return np.arange(structure.n_parameters) >= structure.plant.n_parameters
 
 
 def _is_network(structure: Structure) -> Array:
@@ -229,4 +235,6 @@ def _fresh_linear_model(prior: Fit, records: Records, rng: np.random.Generator) 
             A[k, k] = np.exp(-angle / 2)
     model = Affine(*map(np.zeros_like, Affine.unpack(structure, prior.point.theta)))
     model = model._replace(A=A, B=rng.normal(size=model.B.shape))
-    return linear.as_prior(structure, model, np.zeros_like(prior.point.x0), records)
+    theta = model.pack(structure)
+    structure.unpack(theta).arma[:] = structure.unpack(prior.point.theta).arma
+    return linear.as_prior(structure, Point(theta, np.zeros_like(prior.point.x0)), records)

@@ -4,13 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sklpv._estimation.disturbance import without_disturbance
 from sklpv._estimation.fitting import Fit
 from sklpv._estimation.noise import MIN_VARIANCE
 from sklpv._estimation.objective import simulate
 from sklpv._estimation.records import Records
 from sklpv._kernels import stream
 from sklpv._kernels.structure import Structure
-from sklpv._selection.folds import SEARCH_ROWS
+from sklpv._selection.folds import SEARCH_MEASUREMENTS
 from sklpv._typing import Array
 
 BLOW_UP = 5.0  # times the largest output that there is reason to expect
@@ -20,6 +21,7 @@ _MAX_ROWS = 8000
 _WORK = 6e8  # of one JᵀJ over the probe
 _N_BLOCKS = 16
 _NUDGE = 0.3
+_HUGE = 1e6  # the free run of an unstable plant overflows
 
 
 @dataclass(frozen=True)
@@ -31,10 +33,16 @@ class Probe:
 
     @classmethod
     def of(cls, structure: Structure, linear: Fit, records: Records, seed: int) -> "Probe":
-        rng, seen = np.random.default_rng(seed), records.v[:SEARCH_ROWS]
+        rng, seen = (
+            np.random.default_rng(seed),
+            records.v[: SEARCH_MEASUREMENTS // structure.n_outputs],
+        )
         affordable = int(_WORK / structure.n_outputs / structure.n_parameters**2)
         length = max(len(seen), min(8 * len(seen), _MAX_ROWS, affordable))
-        outputs = simulate(linear.structure, linear.point, records).outputs
+        plant = without_disturbance(linear)
+        outputs = np.nan_to_num(simulate(plant.structure, plant.point, records).outputs).clip(
+            -_HUGE, _HUGE
+        )
         blocks = np.array_split(outputs[: len(seen)], min(_N_BLOCKS, len(seen)))
         # Models differ where the plant is driven hard, so those blocks are drawn more often.
         odds = np.sqrt([np.mean(block**2) + MIN_VARIANCE for block in blocks])
@@ -69,8 +77,9 @@ class Probe:
 
 
 def _respond(fit: Fit, v: Array) -> Array:
-    theta, x0 = fit.point
-    return stream.simulate(fit.structure, theta, x0[:1], v, np.zeros(1, int)).outputs
+    plant = without_disturbance(fit)
+    theta, x0 = plant.point
+    return stream.simulate(plant.structure, theta, x0[:1], v, np.zeros(1, int)).outputs
 
 
 def _remix(signal: Array, odds: Array, length: int, rng: np.random.Generator) -> Array:

@@ -1,15 +1,15 @@
 """What the Laplace formula leaves out: coloured residuals, structural error, other optima."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from sklpv._estimation.normal_equations import Factorisation, Point
 from sklpv._estimation.objective import Evaluation, Objective
-from sklpv._kernels import stream
+from sklpv._kernels.structure import Structure
 from sklpv._typing import Array
 
-REVISION = 2
+REVISION = 3
 _N_SHIFTS, _N_BLOCKS = 24, 8
 
 
@@ -18,12 +18,20 @@ class Member:
     """A member of the ensemble: another good optimum, with a state basis of its own."""
 
     weight: float
+    structure: Structure
     theta: Array
     x0: Array  # for each training record
     translation: Array  # from [x, 1] of the chosen model to this model's state, roughly
 
     def translate(self, x: Array) -> Array:
         return x @ self.translation[:-1] + self.translation[-1]
+
+    def beside(self, before: Structure, after: Structure, x0: Array) -> "Member":
+        """For a chosen model that has changed its disturbance model, and for new records."""
+        translation = np.zeros((after.order + 1, self.structure.order))
+        shared = min(before.order, after.order)
+        translation[:shared], translation[-1] = self.translation[:shared], self.translation[-1]
+        return replace(self, x0=x0, translation=translation)
 
 
 @dataclass(frozen=True)
@@ -53,11 +61,7 @@ def inflation(
         signs = rng.choice([-1, 1], _N_BLOCKS)[np.arange(len(records)) * _N_BLOCKS // len(records)]
         shifted *= signs[:, None]
         w = cost.whitener.pull_back(shifted)
-        pull = Point(
-            *stream.pull_back(
-                cost.structure, at.point.theta, at.states, records.v, records.starts, w
-            )
-        )
+        pull = Point(*at.tangent.pull_back(w))
         reduced = pull.theta + np.tensordot(pull.x0, factors.x0_gain, 2)
         disturbances.append(reduced @ factors.solve(pull).theta)
     return max(float(np.mean(disturbances)) / max(n_determined, 1.0), 1.0)

@@ -4,16 +4,23 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from sklpv._estimation.disturbance import MAX_STATES, with_arma, without_disturbance
 from sklpv._estimation.fitting import Fit, Settings, objective, residuals_of
+from sklpv._estimation.objective import X0_VARIANCE
 from sklpv._estimation.records import Records
 from sklpv._kernels import stream
+from sklpv._kernels.partials import partials
 from sklpv._kernels.structure import Structure
+from sklpv._kernels.tangent import Tangent
 from sklpv._linear.basis import basis_directions
 from sklpv._typing import Array
+from sklpv._uncertainty import initial_state
 from sklpv._uncertainty.calibration import REVISION, Calibration, inflation
 from sklpv._uncertainty.posterior import Laplace, log_evidence
+from sklpv._uncertainty.volatility import Volatility
 
 _REGIME_ROWS = 4000
+_GROWTH = 1e3
 
 
 @dataclass(frozen=True)
@@ -23,6 +30,7 @@ class Regime:
     v: Array
     starts: Array
     x0: Array
+    y: Array | None = None  # only where a disturbance model needs it
 
 
 @dataclass(frozen=True)
@@ -39,7 +47,12 @@ class Identified:
     log_evidence: float
     n_determined: float  # the effective number of parameters
     counts: Array  # of the measurements of each output in the fit
-    residual_std: Array
+    residual_std: Array  # of the free run; of the forecast, for an unstable plant
+    disturbance: str = "none"
+    delay: tuple[int, ...] = ()  # of each input
+    pasts: Array | None = None  # for each record, the rows of v before it, if there is a delay
+    volatility: Volatility | None = None
+    unstable: bool = False
 
     @property
     def structure(self) -> Structure:
@@ -59,15 +72,84 @@ class Identified:
         root = self.posterior.root / std
         return (root - Q @ (Q.T @ root)) * std
 
+    def sensor_noise(self) -> Array:
+        """The largest white noise that each output can hold: the floor of its noise spectrum."""
+        structure = self.structure
+        if not structure.has_disturbance:
+            return np.sqrt(np.diag(self.noise_covariance))
+        z, v = self.regime_states().mean(axis=0)[None], self.regime.v.mean(axis=0)[None]
+        M = (
+            partials(
+                structure, self.posterior.theta, z, v, np.full((1, structure.n_outputs), np.nan)
+            )
+            .d_dz[0]
+            .T
+        )
+        (A, C), K = (
+            np.split(M, [structure.order]),
+            structure.noise_input(structure.unpack(self.posterior.theta)),
+        )
+        shifts = np.exp(1j * np.linspace(0.05, np.pi, 64))[:, None, None] * np.eye(len(A))
+        H = np.eye(len(C)) + C @ np.linalg.solve(shifts - A, K[None])
+        return np.sqrt(
+            np.einsum("wij,jk,wik->wi", H, self.noise_covariance, H.conj()).real.min(axis=0)
+        )
+
     def regime_states(self) -> Array:
         regime = self.regime
         return stream.simulate(
-            self.structure, self.posterior.theta, regime.x0, regime.v, regime.starts
+            self.structure, self.posterior.theta, regime.x0, regime.v, regime.starts, regime.y
         ).states
 
 
-def conclude(fit: Fit, records: Records, settings: Settings) -> Identified:
-    """Take the Laplace posterior at a MAP estimate."""
+def completed(
+    fit: Fit,
+    raw: Records,
+    records: Records,
+    delay: tuple[int, ...],
+    max_lags: int | None,
+    settings: Settings,
+    pasts: Array | None = None,
+) -> tuple[Fit, Array | None]:
+    """Give a fit to `records` its last ARMA model, and states at the start of the `raw` records."""
+    if max_lags is not None:
+        fit = with_arma(fit, records, max_lags, settings.robust)
+    residuals = residuals_of(fit, records, settings.robust)
+    if residuals is None or (len(raw) == len(records) and not any(delay)):
+        return fit, pasts
+    structure, (theta, guesses), noise = fit.structure, fit.point, residuals.covariance
+    if any(delay) and pasts is None:
+        n, poles = structure.order, initial_state.persistence(raw.v, raw.starts)
+        prior = initial_state.Belief.independent(
+            np.zeros(n), np.sqrt(X0_VARIANCE) * np.eye(n), len(theta)
+        )
+        heads = (Records.single(raw.v[rows], raw.y[rows]) for rows in raw.slices)
+        pasts = np.array(
+            [
+                initial_state.inputs_before(structure, theta, head, delay, noise, prior, poles)
+                for head in heads
+            ]
+        )
+    x0 = initial_state.for_records(structure, theta, raw.delayed(delay, pasts), noise, guesses[:8])
+    return replace(fit, point=fit.point._replace(x0=x0)), pasts
+
+
+def conclude(
+    fit: Fit,
+    raw: Records,
+    records: Records,
+    delay: tuple[int, ...],
+    disturbance: str,
+    settings: Settings,
+) -> Identified:
+    """Take the Laplace posterior of the plant and its disturbance model, at an estimate.
+
+    `records` are those that it was fitted to: the `raw` ones, delayed, less their first rows.
+    """
+    fit, pasts = completed(
+        fit, raw, records, delay, None if disturbance == "none" else MAX_STATES, settings
+    )
+    records, settings = raw.delayed(delay, pasts), replace(settings, compiled=False)
     residuals = residuals_of(fit, records, settings.robust)
     if residuals is not None:
         covariance = (
@@ -89,6 +171,9 @@ def conclude(fit: Fit, records: Records, settings: Settings) -> Identified:
     unexplained = np.diag(residuals.covariance / (1 - absorbed) - covariance)
     chance = 2 * np.sqrt(2 * len(covariance) / residuals.count) * np.diag(covariance)
     excerpt, origins = records.excerpt(_REGIME_ROWS)
+    disturbed = fit.structure.has_disturbance
+    plant = residuals_of(without_disturbance(fit), records, settings.robust) if disturbed else None
+    free_run = plant.covariance if plant and not settings.unstable else residuals.covariance
     return Identified(
         fit=fit,
         prior_variance=cost.prior.variance,
@@ -100,9 +185,28 @@ def conclude(fit: Fit, records: Records, settings: Settings) -> Identified:
             unexplained * (unexplained > chance),
             revision=REVISION,
         ),
-        regime=Regime(excerpt.v.copy(), excerpt.starts, at.states[origins]),
+        regime=Regime(
+            excerpt.v.copy(),
+            excerpt.starts,
+            at.states[origins],
+            excerpt.y.copy() if disturbed else None,
+        ),
         log_evidence=log_evidence(cost, at, factors),
         n_determined=determined,
         counts=np.isfinite(records.y).sum(axis=0),
-        residual_std=np.sqrt(np.diag(residuals.covariance)),
+        residual_std=np.sqrt(np.diag(free_run)),
+        disturbance=disturbance if disturbed else "none",
+        delay=delay,
+        pasts=pasts,
+        unstable=settings.unstable and _grows(fit, at.states, records),
+        volatility=Volatility.of(at.errors) if disturbance != "none" else None,
     )
+
+
+def _grows(fit: Fit, states: Array, records: Records) -> bool:
+    """Whether a small error in the state grows, on average, along the first rows."""
+    plant, head = without_disturbance(fit), records.head(_REGIME_ROWS // 4)
+    x = states[: len(head), : plant.structure.n_states]
+    chunks = Tangent(plant.structure, plant.point.theta, x, head.v, head.starts[:1]).jacobians()
+    *_, last = chunks
+    return not np.abs(last.final_sensitivity[:, : x.shape[1]]).max() < _GROWTH

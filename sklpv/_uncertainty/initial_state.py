@@ -5,12 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sklpv._estimation.noise import Whitener
+from sklpv._estimation.noise import Whitener, autocorrelation
 from sklpv._estimation.normal_equations import NormalEquations, Point, accumulate
 from sklpv._estimation.objective import X0_VARIANCE
-from sklpv._estimation.records import Records
+from sklpv._estimation.records import Records, delay
 from sklpv._kernels import stream
 from sklpv._kernels.structure import Structure
+from sklpv._kernels.tangent import Tangent
 from sklpv._typing import Array
 
 _N_REFINED = 3
@@ -51,13 +52,13 @@ def estimate(
     precision = shrink.T @ shrink
 
     def evaluate(x: Array) -> _Guess:
-        run = stream.simulate(structure, theta, x[None], v, starts)
+        run = stream.simulate(structure, theta, x[None], v, starts, record.y)
         whitened = whitener.whiten(run.outputs - record.y)
         cost = np.vdot(whitened, whitened) + (x - prior.mean) @ precision @ (x - prior.mean)
         return _Guess(float(cost) if np.isfinite(cost) else np.inf, x, run.states, whitened)
 
     def linearise(at: _Guess) -> NormalEquations:
-        chunks = stream.jacobians(structure, theta, at.states, v, starts, whitener)
+        chunks = Tangent(structure, theta, at.states, v, starts, record.y).jacobians(whitener)
         data = accumulate(structure, chunks, at.whitened, starts, with_theta=False)
         gradient = Point(data.gradient.theta, data.gradient.x0 + precision @ (at.x - prior.mean))
         return data._replace(x0_x0=data.x0_x0 + precision, gradient=gradient)
@@ -96,7 +97,7 @@ def for_records(
     known: dict[int, Array] | None = None,
 ) -> Array:
     """A start for the solver in each record. `known` holds some already, by first row."""
-    n = structure.n_states
+    n = structure.order
     prior = Belief.independent(np.zeros(n), np.sqrt(X0_VARIANCE) * np.eye(n), len(theta))
     x0 = []
     for rows in records.slices:
@@ -108,3 +109,60 @@ def for_records(
             else given
         )
     return np.array(x0)
+
+
+def inputs_before(
+    structure: Structure,
+    theta: Array,
+    record: Records,
+    delays: tuple[int, ...],
+    noise: Array,
+    prior: Belief,
+    persistence: Array,
+) -> Array:
+    """Estimate the inputs that were on their way through the dead time when a record began.
+
+    Their prior is a first-order autoregression, backwards from the first row.
+    `persistence` is its pole, for each input.
+    """
+    from scipy.optimize import least_squares
+
+    longest, n = max(delays), structure.order
+    head = record.head(longest + _HEAD_ROWS // 4)
+    lags = np.arange(longest, 0, -1)[:, None]
+    unknown = lags <= np.pad(delays, (0, head.v.shape[1] - len(delays)))
+    whitener = Whitener.of(noise, head.y)
+
+    def past(xi: Array) -> Array:
+        shocks = np.zeros(unknown.shape)
+        shocks[unknown] = xi
+        rows = [head.v[0]]
+        for shock in shocks[::-1] * np.sqrt(1 - persistence**2):
+            rows.append(persistence * rows[-1] + shock)
+        return np.array(rows[:0:-1])
+
+    # The past is linear in its shocks, so that one pass for each serves the whole search.
+    usual = past(np.zeros(unknown.sum()))
+    responses = np.array([past(xi) - usual for xi in np.eye(unknown.sum())])
+
+    def errors(xi: Array) -> Array:
+        v, z0 = (
+            delay(head.v, delays, usual + np.tensordot(xi[n:], responses, 1)),
+            prior.mean + prior.root @ xi[:n],
+        )
+        run = stream.simulate(structure, theta, z0[None], v, head.starts, head.y)
+        return np.append(whitener.whiten(np.nan_to_num(run.outputs).clip(-1e6, 1e6) - head.y), xi)
+
+    xi = least_squares(
+        errors,
+        np.zeros(n + len(responses)),
+        method="lm",
+        ftol=1e-4,
+        max_nfev=10 * (n + len(responses)),
+    ).x
+    return usual + np.tensordot(xi[n:], responses, 1)
+
+
+def persistence(v: Array, starts: Array) -> Array:
+    """The correlation of each signal with its previous value."""
+    return autocorrelation(v, starts, 2)[1].clip(0, 0.999)

@@ -5,9 +5,14 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy.linalg import block_diag
 
-from sklpv._estimation.records import Records
+from sklpv._estimation.records import Records, delay
 from sklpv._kernels import stream
+from sklpv._kernels.chunks import pad
+from sklpv._kernels.structure import Structure
+from sklpv._kernels.tangent import Tangent
 from sklpv._typing import Array
 from sklpv._uncertainty import initial_state
 from sklpv._uncertainty.averages import central_mean
@@ -17,10 +22,10 @@ from sklpv._uncertainty.initial_state import Belief
 from sklpv._uncertainty.posterior import matrix_root
 
 CEILING = 1e50  # scaled outputs stop here, so that their squares stay finite
+WIDEN = 2.0  # the spread of an unknown state, over that of the training states
 _OUTLYING = 2.0  # times the members' usual distance; one that goes further counts as this far
 _CHUNK = 4096
 _N_GUESSES = 24
-_WIDEN = 2.0  # the spread of an unknown state, over that of the training states
 _USUAL_MARGIN = 1.0  # nats
 _ONE_RECORD = np.zeros(1, int)
 
@@ -30,15 +35,23 @@ class Start:
     """The state of the chosen model, and of each model that it is compared with."""
 
     belief: Belief
-    others: Array  # (n_others, n_states)
+    others: list[Array]
+    past: Array  # the rows of v that are on their way through the dead time
+    wander: Array  # the covariance that unseen disturbances add to the state
+    history: Array | None = None  # the outputs measured at the first rows
+    n_vague: int = 0  # rows that depend on inputs from before the record, which nothing tells
+    exact: bool = False  # given by the user, in the basis of the fitted model
 
 
 @dataclass(frozen=True)
 class Prediction:
     mean: Array
     states: Array
-    end: Start  # its belief has the gain and root of the start, unless bands were asked for
+    signals: Array  # as the plant gets them, after the dead time
+    pasts: Array  # a view of the rows of v before each row
+    end: Start  # its uncertainty is that of the start, unless bands were asked for
     epistemic: Array | None = None  # (n_samples, n_outputs, n_outputs)
+    aleatoric: Array | None = None
 
 
 class Predictor:
@@ -49,42 +62,36 @@ class Predictor:
         self.calibration = model.calibration if calibrated else paper
         anchor = self.calibration.anchor
         self.others: list[Member] = [*self.calibration.members, *([anchor] if anchor else [])]
+        self.n_past = max(model.delay, default=0)
 
     @cached_property
     def root(self) -> Array:
-        """A state that was not fitted with θ does not follow its changes of basis."""
-        if self.calibration.revision > 1:
-            return self.model.root_in_fixed_basis()
-        return self.model.posterior.root
+        """Of θ's covariance, for a state that was not fitted with θ, and keeps its own basis."""
+        return self.model.root_in_fixed_basis()
 
     def fitted_start(self, record: int) -> Start:
         belief = self.model.posterior.initial_state(record)
         belief = replace(belief, root=belief.root * np.sqrt(self.calibration.inflation))
-        return self._start(belief, [other.x0[record] for other in self.others])
+        return self._undisturbed(
+            belief, [other.x0[record] for other in self.others], self._pasts[record]
+        )
 
     def typical_start(self) -> Start:
         """For a record that training never saw: like the training records' starts."""
-        x0 = self.model.posterior.x0
-        if len(x0) == 1:
-            return self.fitted_start(0)
-        own = self.model.posterior.x0_root
-        covariance = np.atleast_2d(np.cov(x0.T)) + np.mean(own @ own.mT, axis=0)
-        gain = self.model.posterior.x0_gain.mean(axis=0)
-        belief = Belief(x0.mean(axis=0), gain, matrix_root(covariance, 1e-20))
-        return self._start(belief, [other.x0.mean(axis=0) for other in self.others])
+        return self._undisturbed(self._typical(), self._typical_others(), self._pasts.mean(axis=0))
 
     def unknown_start(self) -> Start:
         """Anywhere that the training data went."""
-        belief = self._anywhere(self.model.regime_states())
-        return self._start(belief, [other.translate(belief.mean) for other in self.others])
+        belief = self.anywhere(self._regime)
+        others = [other.translate(belief.mean) for other in self.others]
+        return replace(self._undisturbed(belief, others, 0 * self._pasts[0]), n_vague=self.n_past)
 
-    def given_start(self, x: Array) -> Start:
-        known = self.model.posterior.x0
-        k = np.argmin(np.linalg.norm(known - x, axis=1))
-        shifted = [o.x0[k] + o.translate(x) - o.translate(known[k]) for o in self.others]
-        return self._start(
-            Belief.independent(x, np.zeros((len(x), len(x))), len(self.theta)), shifted
-        )
+    def given_start(self, x: Array, past: Array) -> Start:
+        known, z = self.model.posterior.x0, np.pad(x, (0, self.structure.n_disturbance))
+        k = np.argmin(np.linalg.norm(known[:, : len(x)] - x, axis=1))
+        shifted = [o.x0[k] + o.translate(z) - o.translate(known[k]) for o in self.others]
+        belief = Belief.independent(z, np.zeros((len(z), len(z))), len(self.theta))
+        return replace(self._undisturbed(belief, shifted, past), exact=True)
 
     def observed_start(self, v: Array, y: Array, with_others: bool) -> Start:
         """Estimate the state from the first outputs.
@@ -92,65 +99,90 @@ class Predictor:
         A few samples leave slow states open. So the record is taken to start as
         training did, or anywhere, whichever explains those samples better.
         """
-        record, states = Records.single(v[: len(y)], y), self.model.regime_states()
-        estimate = partial(
-            initial_state.estimate, self.structure, record=record, noise=self.model.noise_covariance
-        )
-        typical = Predictor(self.model, calibrated=True).typical_start()
+        record, states, past = Records.single(v[: len(y)], y), self._regime, self._pasts[0]
+        anywhere, noise = self.anywhere(states, WIDEN), self.model.noise_covariance
+        if self.n_past:
+            poles = initial_state.persistence(self.model.regime.v, self.model.regime.starts)
+            past = initial_state.inputs_before(
+                self.structure, self.theta, record, self.model.delay, noise, anywhere, poles
+            )
+            record = record.delayed(self.model.delay, past[None])
+        estimate = partial(initial_state.estimate, record=record, noise=noise)
         spread = (
             states[:: -(-len(states) // _N_GUESSES)] if self.structure.n_scheduling else states[:1]
         )
-        belief, evidence = estimate(
-            self.theta, prior=self._anywhere(states, _WIDEN), guesses=spread
-        )
+        belief, evidence = estimate(self.structure, self.theta, prior=anywhere, guesses=spread)
+        typical = self._typical(self.model.calibration.inflation)
         usual, usual_evidence = estimate(
-            self.theta, prior=typical.belief, guesses=typical.belief.mean[None]
+            self.structure, self.theta, prior=typical, guesses=typical.mean[None]
         )
-        if usual_evidence > evidence + _USUAL_MARGIN:
-            shift = usual.mean - typical.belief.mean
-            return self._start(
-                usual,
-                [
-                    x + shift @ o.translation[:-1]
-                    for o, x in zip(self.others, typical.others, strict=False)
-                ],
-            )
         others = [other.translate(belief.mean) for other in self.others]
-        if with_others:
+        if usual_evidence > evidence + _USUAL_MARGIN:
+            belief, shift = usual, usual.mean - typical.mean
+            others = [
+                x + shift @ o.translation[:-1]
+                for o, x in zip(self.others, self._typical_others(), strict=True)
+            ]
+        elif with_others:
             others = [
                 estimate(
-                    o.theta, prior=self._anywhere(o.translate(states), _WIDEN), guesses=x[None]
+                    o.structure,
+                    o.theta,
+                    prior=self.anywhere(o.translate(states), WIDEN, len(o.theta)),
+                    guesses=x[None],
                 )[0].mean
                 for o, x in zip(self.others, others, strict=True)
             ]
-        return self._start(belief, others)
+        n_vague = self.n_past if len(y) < self.n_past else 0
+        return Start(belief, others, past, np.zeros_like(belief.root), y, n_vague)
+
+    def anywhere(
+        self, states: Array, widen: float = 1.0, n_parameters: int | None = None
+    ) -> Belief:
+        covariance = np.atleast_2d(np.cov(states.T, bias=True))
+        floor = 1e-6 * max(np.trace(covariance), 1.0)
+        root = widen * matrix_root(covariance, floor)
+        return Belief.independent(states.mean(axis=0), root, n_parameters or len(self.theta))
 
     def mean(self, v: Array, start: Start) -> Prediction:
-        states, outputs, last = self._simulate(self.theta, start.belief.mean, v)
-        return Prediction(
-            _hold(outputs), states, replace(start, belief=replace(start.belief, mean=last))
+        signals = delay(v, self.model.delay, start.past)
+        states, outputs, last = self._simulate(
+            self.structure, self.theta, start.belief.mean, signals, start
         )
+        pasts = sliding_window_view(np.vstack([start.past, v]), self.n_past, axis=0).mT
+        end = replace(
+            start,
+            belief=replace(start.belief, mean=last),
+            past=pasts[-1].copy(),
+            history=None,
+            n_vague=max(start.n_vague - len(v), 0),
+        )
+        return Prediction(_hold(outputs), states, signals, pasts[:-1], end)
 
     def distribution(self, v: Array, start: Start) -> Prediction:
         """The epistemic covariance is J Σ_ap Jᵀ, plus what calibration adds."""
         prediction = self.mean(v, start)
-        disagreement, others = self._disagreement(v, start, prediction.mean)
+        tangent = self._tangent(prediction, start)
+        disagreement, others = self._disagreement(prediction, start)
         with np.errstate(all="ignore"):
-            epistemic = disagreement @ disagreement.mT + np.diag(
-                self.calibration.structural_variance
+            epistemic = disagreement @ disagreement.mT
+            epistemic += self._unexplained(len(v), start)[..., None] * np.eye(
+                self.structure.n_outputs
             )
-            for rows, factor, sensitivity in self._factors(v, start.belief, prediction):
+            for rows, factor, sensitivity in self._factors(tangent, start, prediction.mean):
                 epistemic[rows] += factor @ factor.mT
                 s = sensitivity  # of the state after this chunk
-            n = self.structure.n_states
-            gain = s[:, :n] @ start.belief.gain
-            gain[:, : s.shape[1] - n] += s[:, n:]
-            end = Start(
-                Belief(prediction.end.belief.mean, gain, s[:, :n] @ start.belief.root), others
+            aleatoric, wander = self._noise(tangent, start, len(v))
+            n = self.structure.order
+            belief = Belief(
+                prediction.end.belief.mean,
+                s[:, :n] @ start.belief.gain + s[:, n:],
+                s[:, :n] @ start.belief.root,
             )
-        lost = ~(np.abs(epistemic).max(axis=(1, 2)) < CEILING**2)
-        epistemic[lost] = CEILING**2 * np.eye(self.structure.n_outputs)
-        return replace(prediction, end=end, epistemic=epistemic)
+        end = replace(prediction.end, belief=belief, others=others, wander=wander)
+        return replace(
+            prediction, end=end, epistemic=_capped(epistemic), aleatoric=_capped(aleatoric)
+        )
 
     def sample(
         self, v: Array, start: Start, xi: Array, rng: np.random.RandomState, with_noise: bool
@@ -161,48 +193,89 @@ class Predictor:
         records share it, as they share the model.
         """
         prediction = self.mean(v, start)
-        n_theta, (n_rows, n_outputs), n_draws = len(self.theta), prediction.mean.shape, xi.shape[1]
-        z = np.vstack([xi[:n_theta], rng.standard_normal((self.structure.n_states, n_draws))])
-        draws = (
-            prediction.mean[..., None]
-            + self._disagreement(v, start, prediction.mean)[0] @ xi[n_theta:]
-        )
+        tangent, n_theta = self._tangent(prediction, start), len(self.theta)
+        shape = *prediction.mean.shape, xi.shape[1]
+        z = np.vstack([xi[:n_theta], rng.standard_normal((self.structure.order, shape[2]))])
+        draws = prediction.mean[..., None] + self._disagreement(prediction, start)[0] @ xi[n_theta:]
+        draws += np.sqrt(self._unexplained(len(v), start))[..., None] * rng.standard_normal(shape)
         with np.errstate(all="ignore"):
-            for rows, factor, _ in self._factors(v, start.belief, prediction):
+            for rows, factor, _ in self._factors(tangent, start, prediction.mean):
                 draws[rows] += factor @ z
-        white = (
-            np.diag(self.calibration.structural_variance) + with_noise * self.model.noise_covariance
-        )
-        draws += matrix_root(white) @ rng.standard_normal((n_rows, n_outputs, n_draws))
-        return replace(prediction, mean=_hold(draws.reshape(n_rows, -1)).reshape(draws.shape))
+            if with_noise:
+                draws += self._draw_noise(tangent, start, rng.standard_normal(shape), rng)
+        return replace(prediction, mean=_hold(draws.reshape(len(v), -1)).reshape(shape))
 
     def _factors(
-        self, v: Array, belief: Belief, prediction: Prediction
+        self, tangent: Tangent, start: Start, mean: Array
     ) -> Iterator[tuple[slice, Array, Array]]:
         """Yield, by chunk, the outputs' response to the standard normals behind θ and x0."""
-        n, root = self.structure.n_states, self.root * np.sqrt(self.calibration.inflation)
-        loading = np.block([[belief.gain @ root, belief.root], [root, np.zeros((len(root), n))]])
-        for rows, J, s in stream.jacobians(
-            self.structure, self.theta, prediction.states, v, _ONE_RECORD
-        ):
+        revision, belief = self.model.calibration.revision, start.belief
+        fixed = (self.calibrated and revision > 1) or (start.exact and revision > 2)
+        root = (self.root if fixed else self.model.posterior.root) * np.sqrt(
+            self.calibration.inflation
+        )
+        loading = np.block(
+            [[belief.gain @ root, belief.root], [root, np.zeros((len(root), len(belief.root)))]]
+        )
+        for rows, J, s in tangent.jacobians():
             factor = (J.reshape(-1, J.shape[2]) @ loading).reshape(J.shape)
             if self.calibrated:
-                excess = np.linalg.norm(factor, axis=2) / _ignorance(prediction.mean[rows])
+                excess = np.linalg.norm(factor, axis=2) / _ignorance(mean[rows])
                 factor /= np.maximum(excess, 1)[..., None]
             yield rows, factor, s
 
-    def _disagreement(self, v: Array, start: Start, mean: Array) -> tuple[Array, Array]:
+    def _noise(self, tangent: Tangent, start: Start, length: int) -> tuple[Array, Array]:
+        """The covariance of the noise and the disturbance at each row, and of the last state."""
+        covariance, P = np.tile(self.model.noise_covariance, (length, 1, 1)), start.wander
+        for rows, system in tangent.lifted() if self.structure.has_disturbance else ():
+            outputs, P = system.covariance(pad(self._forcing(start, rows), system.length), P)
+            covariance[rows] += outputs[: rows.stop - rows.start]
+        return covariance, P
+
+    def _draw_noise(
+        self, tangent: Tangent, start: Start, normals: Array, rng: np.random.RandomState
+    ) -> Array:
+        draws = matrix_root(self.model.noise_covariance) @ normals
+        z = matrix_root(start.wander) @ rng.standard_normal((len(start.wander), normals.shape[2]))
+        for rows, system in tangent.lifted() if self.structure.has_disturbance else ():
+            outputs, z = system.respond(
+                pad(self._forcing(start, rows) @ normals[rows], system.length), z
+            )
+            draws[rows] += outputs[: rows.stop - rows.start]
+        return draws
+
+    def _forcing(self, start: Start, rows: slice) -> Array:
+        """How standard normal innovations move the state unseen: only where y is not measured."""
+        unseen = np.isnan(self._history(start, rows.stop)[rows])
+        K = self.structure.noise_input(self.structure.unpack(self.theta))
+        return K * unseen[:, None] @ matrix_root(self.model.noise_covariance)
+
+    def _unexplained(self, length: int, start: Start) -> Array:
+        """Structural error, and the whole spread of an output whose inputs are unknown."""
+        variance = np.tile(self.calibration.structural_variance, (length, 1))
+        if start.n_vague:
+            n, seen = self.structure.n_states, 0 if start.history is None else len(start.history)
+            A = self.structure.unpack(self.theta).state[:, 0, :n]
+            memory = min(np.abs(np.linalg.eigvals(A)).max(), 1.0)
+            variance[seen:] += (
+                memory ** (2.0 * np.maximum(np.arange(seen, length) - start.n_vague, 0))[:, None]
+            )
+        return variance
+
+    def _disagreement(self, prediction: Prediction, start: Start) -> tuple[Array, list[Array]]:
         """Return the members' weighted distances from the model, and their last states."""
         runs = [  # without their states, which would fill the memory
-            self._simulate(o.theta, x, v)._replace(states=np.zeros(0))
+            self._simulate(o.structure, o.theta, x, prediction.signals, start)._replace(
+                states=np.zeros(0)
+            )
             for o, x in zip(self.others, start.others, strict=True)
         ]
-        n_members = len(self.calibration.members)
+        n_members, mean = len(self.calibration.members), prediction.mean
         centre = _hold(runs[-1].outputs) if self.calibration.anchor else mean
         distances = np.empty((*mean.shape, n_members))
         outputs = [_hold(run.outputs) for run in runs[:n_members]]
         weights = np.array([member.weight for member in self.calibration.members])
-        for first in range(0, len(v) if n_members else 0, _CHUNK):  # which stays in cache
+        for first in range(0, len(mean) if n_members else 0, _CHUNK):  # which stays in cache
             rows = slice(first, first + _CHUNK)
             limit = _ignorance(centre[rows])
             d = np.clip([y[rows] - centre[rows] for y in outputs], -limit, limit)
@@ -210,25 +283,74 @@ class Predictor:
                 limit = _OUTLYING * central_mean(np.abs(d), weights)
                 d = d.clip(-limit, limit)
             distances[rows] = np.moveaxis(d, 0, 2) * np.sqrt(weights)
-        return distances, self._start(start.belief, [run.final_state for run in runs]).others
+        return distances, [run.final_state for run in runs]
 
-    def _simulate(self, theta: Array, x0: Array, v: Array) -> stream.Trajectory:
-        return stream.simulate(self.structure, theta, x0[None], v, _ONE_RECORD)
-
-    def _anywhere(self, states: Array, widen: float = 1.0) -> Belief:
-        covariance = np.atleast_2d(np.cov(states.T, bias=True))
-        floor = 1e-6 * max(np.trace(covariance), 1.0)
-        return Belief.independent(
-            states.mean(axis=0), widen * matrix_root(covariance, floor), len(self.theta)
+    def _simulate(
+        self, structure: Structure, theta: Array, z0: Array, v: Array, start: Start
+    ) -> stream.Trajectory:
+        return stream.simulate(
+            structure, theta, z0[None], v, _ONE_RECORD, self._history(start, len(v))
         )
 
-    def _start(self, belief: Belief, others: list[Array]) -> Start:
-        return Start(belief, np.reshape(others, (len(others), self.structure.n_states)))
+    def _tangent(self, prediction: Prediction, start: Start) -> Tangent:
+        v, y = prediction.signals, self._history(start, len(prediction.mean))
+        return Tangent(self.structure, self.theta, prediction.states, v, _ONE_RECORD, y)
+
+    def _history(self, start: Start, length: int) -> Array:
+        history = (
+            np.zeros((0, self.structure.n_outputs)) if start.history is None else start.history
+        )
+        return pad(history[:length], length, np.nan)
+
+    def _typical(self, inflation: float | None = None) -> Belief:
+        """The plant's state as the training records began, and the disturbance's anywhere."""
+        posterior, n = self.model.posterior, self.structure.n_states
+        root = posterior.x0_root[0] * np.sqrt(inflation or self.calibration.inflation)
+        if len(posterior.x0) > 1:
+            own = np.mean(posterior.x0_root @ posterior.x0_root.mT, axis=0)
+            root = matrix_root(np.atleast_2d(np.cov(posterior.x0.T)) + own, 1e-20)
+        mean, gain = posterior.x0.mean(axis=0), posterior.x0_gain.mean(axis=0)
+        if self.structure.n_lags:
+            d = self.anywhere(self._regime[:, n:], WIDEN)
+            root = block_diag(matrix_root(root[:n] @ root[:n].T, 1e-20), d.root)
+            mean[n:], gain[n:] = d.mean, 0
+        return Belief(mean, gain, root)
+
+    def _typical_others(self) -> list[Array]:
+        return [other.x0.mean(axis=0) for other in self.others]
+
+    def _undisturbed(self, belief: Belief, others: list[Array], past: Array) -> Start:
+        """With no output to tell, the disturbance is nil on average, and as large as in training."""
+        plant = np.arange(self.structure.order) < self.structure.n_states
+        d = self._regime * ~plant if self.structure.n_lags else np.zeros((1, len(plant)))
+        belief = Belief(
+            belief.mean * plant, belief.gain * plant[:, None], belief.root * plant[:, None]
+        )
+        others = [
+            z * (np.arange(len(z)) < o.structure.n_states)
+            for o, z in zip(self.others, others, strict=True)
+        ]
+        return Start(belief, others, past, d.T @ d / len(d))
+
+    @cached_property
+    def _regime(self) -> Array:
+        return self.model.regime_states()
+
+    @property
+    def _pasts(self) -> Array:
+        none = np.zeros((len(self.model.posterior.x0), 0, self.model.regime.v.shape[1]))
+        return none if self.model.pasts is None else self.model.pasts
 
 
 def _ignorance(mean: Array) -> Array:
     """The error of knowing nothing. A runaway member or linearisation means no more than this."""
     return 3 * (1 + np.abs(mean))
+
+
+def _capped(covariance: Array) -> Array:
+    lost = ~(np.abs(covariance).max(axis=(1, 2)) < CEILING**2)
+    covariance[lost] = CEILING**2 * np.eye(covariance.shape[1])
+    return covariance
 
 
 def _hold(outputs: Array) -> Array:

@@ -10,7 +10,6 @@ from sklpv._estimation.normal_equations import Point
 from sklpv._estimation.objective import X0_VARIANCE, Objective, Prior
 from sklpv._estimation.records import Records
 from sklpv._estimation.stability import Barrier
-from sklpv._kernels import stream
 from sklpv._typing import Array
 from sklpv._uncertainty.calibration import Member
 from sklpv._uncertainty.identified import Identified, Regime
@@ -23,11 +22,13 @@ _REGIME_ROWS = 1000
 
 def fold_in(model: Identified, record: Records, robust: bool) -> Identified:
     """Update the Gaussian by the record's linearisation, with its initial state unknown."""
-    structure, n = model.structure, model.structure.n_states
+    structure, n = model.structure, model.structure.order
     posterior = replace(model.posterior, root=model.root_in_fixed_basis())
     clean = noise.drop_spikes(record.y) if robust else record.y
-    x0 = Predictor(model, calibrated=False).observed_start(record.v, clean, False).belief.mean
-    point = Point(posterior.theta, x0[None])
+    start = Predictor(model, calibrated=False).observed_start(record.v, clean, False)
+    record = Records.single(record.v, clean if structure.has_disturbance else record.y)
+    record = record.delayed(model.delay, start.past[None])
+    point = Point(posterior.theta, start.belief.mean[None])
     flat = Prior(posterior.theta, np.full(len(posterior.theta), np.inf))
     cost = Objective(structure, record, noise.Whitener.of(model.noise_covariance, record.y), flat)
     at = cost.evaluate(point)
@@ -42,10 +43,7 @@ def fold_in(model: Identified, record: Records, robust: bool) -> Identified:
 
     # In units of the present standard deviations the recursion starts from I, and keeps its digits.
     def blocks() -> Iterator[tuple[Array, Array]]:
-        chunks = stream.jacobians(
-            structure, point.theta, at.states, record.v, record.starts, cost.whitener
-        )
-        for rows, chunk, _ in chunks:
+        for rows, chunk, _ in at.tangent.jacobians(cost.whitener):
             J, errors = chunk.reshape(-1, chunk.shape[2]), at.whitened[rows].ravel()
             J = np.hstack([J[:, :n] * np.sqrt(X0_VARIANCE), J[:, n:] @ posterior.root])
             for k in range(0, len(J), _BLOCK):
@@ -69,13 +67,15 @@ def fold_in(model: Identified, record: Records, robust: bool) -> Identified:
     calibration = model.calibration
     if calibration.members and not calibration.anchor:
         calibration = replace(
-            calibration, anchor=Member(0.0, posterior.theta, posterior.x0, np.eye(n + 1, n))
+            calibration,
+            anchor=Member(0.0, structure, posterior.theta, posterior.x0, np.eye(n + 1, n)),
         )
     seen, origins = record.excerpt(_REGIME_ROWS, 2)
     regime = Regime(
         np.vstack([model.regime.v, seen.v]),
         np.append(model.regime.starts, len(model.regime.v) + seen.starts),
         np.vstack([model.regime.x0, at.states[origins]]),
+        None if model.regime.y is None else np.vstack([model.regime.y, seen.y]),
     )
     return replace(
         model,

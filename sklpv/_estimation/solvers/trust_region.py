@@ -33,6 +33,7 @@ def metric(structure: Structure, hessian: Array, prior_variance: Array) -> tuple
 @cache
 def _units(structure: Structure) -> list[Array]:
     """For each layer of the model, a row of places in θ for each of its units."""
-    state, network, output = structure.unpack(np.arange(structure.n_parameters))
+    state, network, output, gain, arma = structure.unpack(np.arange(structure.n_parameters))
     neurons = [W if b is None else np.column_stack([W, b]) for W, b in structure.layers(network)]
-    return [state.reshape(len(state), -1), output.reshape(len(output), -1), *neurons]
+    equations = (np.hstack([M.reshape(len(M), -1), N]) for M, N in ((state, gain), (output, arma)))
+    return [*equations, *neurons]

@@ -1,0 +1,139 @@
+"""The derivatives of the predictor along a trajectory: Jacobians, and their adjoint."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from sklpv._kernels.banded import Recursion
+from sklpv._kernels.chunks import CHUNK_ENTRIES, COMPILED_CHUNK, chunks, first_rows, pad, unmeasured
+from sklpv._kernels.partials import Partials, partials
+from sklpv._kernels.sensitivity import WINDOW, LiftedSystem
+from sklpv._kernels.structure import Structure
+from sklpv._typing import Array
+
+_KEPT_ENTRIES = 2**23  # partial derivatives are kept for a second use, up to this many
+
+
+class JacobianChunk(NamedTuple):
+    rows: slice
+    J: Array  # (rows, n_outputs, order + n_parameters)
+    final_sensitivity: Array  # of the next state
+
+
+class Tangent:
+    """The predictor, linearised along a trajectory. It needs no compilation."""
+
+    def __init__(
+        self,
+        structure: Structure,
+        theta: Array,
+        states: Array,
+        v: Array,
+        starts: Array,
+        y: Array | None = None,
+    ) -> None:
+        self.structure, self.theta, self._first = structure, theta, first_rows(starts, len(v))
+        self._signals = states, v, unmeasured(structure, len(v)) if y is None else y
+        n, n_y = structure.order, structure.n_outputs
+        width = max(n_y * (n + structure.n_parameters), (n + n_y) * (WINDOW * n_y + n))
+        self._chunks = chunks(len(v), WINDOW * int(np.clip(CHUNK_ENTRIES / width / WINDOW, 8, 128)))
+        self._keep = len(v) * (n + n_y) * (3 * n + sum(structure.hidden) + 8) < _KEPT_ENTRIES
+        self._partials: dict[int, Partials] = {}
+
+    def jacobians(
+        self, whitener: Callable[[slice], Array] | None = None
+    ) -> Iterator[JacobianChunk]:
+        """Yield the predictions' derivatives with respect to their record's initial state, and θ.
+
+        `whitener` gives a matrix for each row of a chunk, to multiply its Jacobian by.
+        """
+        s = np.zeros((self.structure.order, self.structure.order + self.structure.n_parameters))
+        for rows in self._chunks:
+            with np.errstate(all="ignore"):
+                d_dz, blocks = self._linearise(rows)
+                W = pad(whitener(rows), len(d_dz)) if whitener else None
+                J, s = LiftedSystem(d_dz, pad(self._first[rows], len(d_dz)), W).jacobian(blocks, s)
+            yield JacobianChunk(rows, J[: rows.stop - rows.start], s)
+
+    def lifted(self) -> Iterator[tuple[slice, LiftedSystem]]:
+        """Yield the linearisation of a single record, to be driven by noise."""
+        for rows in self._chunks:
+            d_dz = self._linearise(rows).d_dz
+            yield rows, LiftedSystem(d_dz, np.zeros(len(d_dz), bool))
+
+    def pull_back(self, w: Array) -> tuple[Array, Array]:
+        """Return the sum of J_kᵀ w_k, for θ and for each initial state, without forming J."""
+        n = self.structure.order
+        costate, d_theta, d_z0 = np.zeros(n), np.zeros(len(self.theta)), []
+        with np.errstate(all="ignore"):
+            for rows in reversed(self._chunks):
+                (d_dz, blocks), first = self._linearise(rows), self._first[rows]
+                m = len(first)
+                g = np.einsum("kij,kj->ki", d_dz[:m, :, n:], w[rows])
+                g[-1] += d_dz[m - 1, :, :n] @ costate
+                c = Recursion(d_dz[:m, :, :n].mT, first).backward(g)
+                d_z0.append(c[first])
+                c[first] = 0
+                both = np.hstack([np.vstack([c[1:], costate]), w[rows]])
+                sums = (_pull(effect, both).T @ features[:m] for effect, features in blocks)
+                d_theta += np.concatenate([block.ravel() for block in sums])
+                costate = c[0]
+        return d_theta, np.concatenate(d_z0[::-1])
+
+    def _linearise(self, rows: slice) -> Partials:
+        """Padded to whole windows, with rows that leave the state as it is."""
+        if rows.start in self._partials:
+            return self._partials[rows.start]
+        m = rows.stop - rows.start
+        padded = rows if m % WINDOW == 0 else np.r_[rows, [rows.stop - 1] * (-m % WINDOW)]
+        result = partials(self.structure, self.theta, *(s[padded] for s in self._signals))
+        result.d_dz[m:] = np.eye(*result.d_dz.shape[1:])
+        for block in result.blocks if m % WINDOW else ():
+            block.features[m:] = 0
+        if self._keep:
+            self._partials[rows.start] = result
+        return result
+
+
+class CompiledTangent(Tangent):
+    """The same for a scheduled model, three times faster once XLA has compiled for a second."""
+
+    def jacobians(
+        self, whitener: Callable[[slice], Array] | None = None
+    ) -> Iterator[JacobianChunk]:
+        from sklpv._kernels.recursions import call, sensitivity_chunk
+
+        structure, n_y = self.structure, self.structure.n_outputs
+        s = np.zeros((structure.order, structure.order + structure.n_parameters))
+        size = int(np.clip(2 ** int(np.log2(2 * CHUNK_ENTRIES / n_y / s.shape[1])), 256, 1024))
+        for rows in chunks(len(self._first), size):
+            n = rows.stop - rows.start
+            W = whitener(rows) if whitener else np.tile(np.eye(n_y), (n, 1, 1))
+            signals = self._first[rows], W, *(signal[rows] for signal in self._signals)
+            s, J = call(
+                sensitivity_chunk, structure, self.theta, s, n, *(pad(a, size) for a in signals)
+            )
+            yield JacobianChunk(rows, J[:n], s)
+
+    def pull_back(self, w: Array) -> tuple[Array, Array]:
+        from sklpv._kernels.recursions import adjoint_chunk, call
+
+        costate, d_theta, d_z0 = np.zeros(self.structure.order), np.zeros(len(self.theta)), []
+        for rows in reversed(chunks(len(w), COMPILED_CHUNK)):
+            signals = (pad(a[rows], COMPILED_CHUNK) for a in (self._first, w, *self._signals))
+            n = rows.stop - rows.start
+            costate, gradient, d_z = call(
+                adjoint_chunk, self.structure, self.theta, costate, n, *signals
+            )
+            d_theta += gradient
+            d_z0.append(d_z[:n][self._first[rows]])
+        return d_theta, np.concatenate(d_z0[::-1])
+
+
+def _pull(effect: Array | int, cotangent: Array) -> Array:
+    if isinstance(effect, int):
+        return cotangent[:, :effect]
+    if len(effect) == 1:
+        return cotangent @ effect[0].T
+    return np.einsum("kij,kj->ki", effect[: len(cotangent)], cotangent)

@@ -1,0 +1,43 @@
+"""What a search tried, and what it chose."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+
+class Design(NamedTuple):
+    """The choices that the search makes."""
+
+    n_states: int
+    disturbance: str
+    delay: tuple[int, ...]
+    n_scheduling: int = 0
+    hidden_layer_sizes: tuple[int, ...] = ()
+
+
+@dataclass(frozen=True)
+class Selection:
+    """How a fit chose its structure: the ``selection_`` of an estimator.
+
+    Attributes
+    ----------
+    chosen : named tuple
+        ``n_states`` (without those of the dead time), ``disturbance``, ``delay``,
+        ``n_scheduling`` (0 for a linear model) and ``hidden_layer_sizes``.
+    errors : dict
+        For each such tuple that was tried, its held-out error over the outputs' spread:
+        the geometric mean of two parts free run and one part one-step forecast.
+    reason : str
+        Why the result is linear, or is not.
+    feedback : bool
+        Whether the inputs were found to depend on the outputs.
+    """
+
+    chosen: Design
+    errors: dict[Design, float]
+    reason: str
+    feedback: bool
+
+    @property
+    def linear(self) -> bool:
+        """Whether the result is the linear model."""
+        return self.chosen.n_scheduling == 0
