@@ -181,7 +181,8 @@ def l2_gain(
         f"where y0 is the response to the constant input u0 = {u[lpv.input_columns].tolist()}, "
         "and both runs start at the zero state or at the equilibrium that it settles to."
     )
-    return _certify(model, bounds, partial(_about_a_run, u), claim, _SMALLER_BOX)
+    remedy = _SMALLER_BOX if box is None else "a smaller box"
+    return _certify(model, bounds, partial(_about_a_run, u), claim, remedy)
 
 
 def incremental_stability(model: Any, input_bounds: ArrayLike | None = None) -> Certificate:
