@@ -1,70 +1,61 @@
 """
-From records to a controller
-============================
+From a record to a controller
+=============================
 
-Identify the mass-spring-damper grid, design a regulator on the learned model,
-and close the loop around the true system, which has 24 states. The same design
-on the linear model runs beside it.
+Record two tanks in series, fit a model with the defaults, and control the true
+plant with it. The pump takes 0 to 10 V, and only the lower level is measured.
 """
 
 import matplotlib.pyplot as plt
 import numpy as np
 
 from sklpv import LPVSSRegressor, analysis
-from sklpv.datasets import make_msd, step_msd
+from sklpv.mpc import MPC
+from sklpv.plotting import StepResponseDisplay
 
-data = make_msd(random_state=0)
-model = LPVSSRegressor(n_states=6, stable=True, dt=data.dt, n_jobs=-1, random_state=0)
-model.fit(data.X_train, data.y_train)
 
-# %%
-# What can be proved of the model, and of how many models drawn from its posterior?
+def tanks(levels: np.ndarray, volts: np.ndarray, leak: float = 0.0) -> np.ndarray:
+    upper, lower = 0.3 * np.sqrt(levels)
+    return np.maximum(levels + np.append(0.1 * volts - upper, upper - (1 + leak) * lower), 0)
 
-certificate = analysis.l2_gain(model, box=model.model_.scheduling_range)
-print(certificate)
-stability = analysis.quadratic_stability(model, box=model.model_.scheduling_range)
-share = stability.share_covered(model.posterior_.sample(10, random_state=0))
-print(f"One Lyapunov function covers {share:.0%} of the posterior draws.")
 
-# %%
-# The weights say that a displacement of 1 m costs as much as a force of 10 N.
+rng = np.random.default_rng(0)
+levels, u, y = np.full(2, 3.0), np.repeat(rng.uniform(2, 9, (50, 1)), 25, axis=0), []
+for volts in u:
+    y.append(levels[1] + rng.normal(0, 0.03))
+    levels = tanks(levels, volts)
 
-weights = {"input_weight": 1 / 10**2, "disturbance_variance": 1.0, "noise_variance": 1e-4}
-controllers = {
-    "open loop": None,
-    "linear design": analysis.synthesize_controller(model.prior_, **weights),
-    "LPV design": analysis.synthesize_controller(model, **weights),
-}
+model = LPVSSRegressor(dt=1.0, random_state=0).fit(u, y)
 
 # %%
-# A force near the grid's resonances pushes on the actuated mass for 40 s.
+# What holds the level at 2 cm and at 6 cm, and how does it respond there? The true
+# plant needs 4.24 V and 7.35 V, and its gains are 0.943 and 1.633 cm/V.
 
-time = data.dt * np.arange(1400)
-disturbance = 1.2 * np.sin(np.outer(time, [0.55, 0.75])) * (time < 40)[:, None]
-sensor_noise = 0.01 * np.random.default_rng(0).normal(size=disturbance.shape)
+points = [analysis.operating_point(model, y=level) for level in (2, 6)]
+print(*points, sep="\n\n")
+StepResponseDisplay.from_estimator(model, operating_points=points, n_draws=20, random_state=0)
 
+# %%
+# The controller meets a change of set point, then a leak that the record never had,
+# then a set point above the 7 cm that the level must stay under.
 
-def close_loop(controller: object) -> np.ndarray:
-    plant, estimate, positions = np.zeros(24), np.zeros(6), []
-    for t, push, noise in zip(time, disturbance, sensor_noise, strict=True):
-        positions.append(plant[10:12])
-        force = push
-        if controller is not None:
-            measured = plant[10:12] + noise
-            force = push + controller.output(t, estimate, measured)
-            estimate = controller.dynamics(t, estimate, measured)
-        plant = step_msd(plant, force)
-    return np.array(positions)
+controller = MPC(
+    model, input_bounds=(0, 10), move_bounds=(-1, 1), output_bounds=(None, 7), confidence=0.95
+)
+setpoints, leaks = np.repeat([[2, 5, 5, 8], [0, 0, 0.1, 0.1]], 120, axis=1)
+levels, history = np.full(2, 3.0), []
+for setpoint, leak in zip(setpoints, leaks, strict=True):
+    volts = controller.step(levels[1] + rng.normal(0, 0.03), setpoint)
+    history.append((levels[1], volts[0]))
+    levels = tanks(levels, volts, leak)
+level, pump = np.transpose(history)
 
-
-figure, axes = plt.subplots(2, sharex=True, figsize=(9, 5), layout="constrained")
-print(f"{'RMS position (m)':18}{'pushed':>9}{'last 5 s':>10}")
-responses = {name: close_loop(controller) for name, controller in controllers.items()}
-for (name, positions), colour in zip(responses.items(), ("0.6", "C1", "C0"), strict=True):
-    pushed, settled = (np.sqrt(np.mean(positions[rows] ** 2)) for rows in (time < 40, time > 65))
-    print(f"{name:18}{pushed:9.3f}{settled:10.3f}")
-    for axis, position in zip(axes, positions.T, strict=True):
-        axis.plot(time, position, color=colour, label=name)
-axes[0].set_ylabel("x position (m)")
-axes[1].set(xlabel="time (s)", ylabel="y position (m)")
-axes[0].legend(loc="upper right")
+figure, (above, below) = plt.subplots(2, sharex=True, figsize=(9, 5), layout="constrained")
+above.plot(level, label="true level")
+above.plot(setpoints, "k:", label="set point")
+above.axhline(7, color="C3", linewidth=0.8, label="limit")
+above.axvspan(240, 480, color="0.93", label="leak")
+above.set(ylabel="level (cm)", xlim=(0, 480))
+above.legend(loc="upper left", ncols=2)
+below.step(np.arange(len(pump)), pump, where="post")
+below.set(xlabel="time (s)", ylabel="pump (V)")

@@ -17,7 +17,10 @@ def test_the_papers_structure_reaches_the_papers_best_fit_rates():
     assert medians[5] >= 86.96
 
 
-def test_the_controller_rejects_a_disturbance_on_the_true_system():
-    responses = runpy.run_path(EXAMPLES / "plot_control.py")["responses"]
-    assert np.std(responses["LPV design"][:800]) < 0.5 * np.std(responses["open loop"][:800])
-    assert np.ptp(responses["LPV design"][-100:], axis=0).max() < 0.02
+def test_the_controller_tracks_the_true_plant_within_its_limits():
+    result = runpy.run_path(EXAMPLES / "plot_control.py")
+    settled = result["level"].reshape(4, -1)[:, -30:].mean(axis=1)
+    assert settled[:3] == pytest.approx([2, 5, 5], abs=0.03)
+    assert 6.6 < settled[3] < result["level"].max() < 7
+    assert 0 <= result["pump"].min() < result["pump"].max() <= 10
+    assert [point.gain.item() for point in result["points"]] == pytest.approx([0.943, 1.633], 0.05)

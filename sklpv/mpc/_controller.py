@@ -1,0 +1,296 @@
+"""The receding-horizon loop: estimate, plan, apply the first input."""
+
+import copy
+import warnings
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import ndtri
+from sklearn.utils import check_scalar
+
+from sklpv._estimators.base import check_confidence
+from sklpv._extras import require
+from sklpv._plant.arguments import as_bounds, as_vector, as_weights
+from sklpv._plant.dead_time import DeadTime
+from sklpv._plant.estimators import as_estimator, spreads, training_inputs
+from sklpv._typing import Array
+from sklpv.mpc._qp import Bounds, Goal, Program
+from sklpv.mpc._signals import measured_columns, preview
+
+# In an input's standard deviations: its default drift, and a change of plan that is near linear.
+_DRIFT = 0.01
+_SMALL_CHANGE = 0.1
+_HALVINGS = 5
+
+
+class MPC:
+    """Model predictive control on a fitted estimator, in the user's units.
+
+    Each step minimises, over the horizon, ::
+
+        output_weight * (y - setpoint)² + move_weight * (u[k] - u[k-1])²
+
+    within the limits, and returns the first input of that plan. The forecast comes
+    from the estimator's filter, which also estimates a drifting disturbance on each
+    manipulated input. That removes the steady offset from a reachable set point.
+
+    Parameters
+    ----------
+    model : BLAEstimator or LPVSSRegressor
+        Fitted.
+    horizon : int, default=20
+        How many inputs are planned. Outputs are forecast for as many samples, plus
+        the dead time. It should span the plant's rise, and any inverse response.
+    input_bounds : (lower, upper), optional
+        Hard limits. Each is None, a number, or one for each manipulated input.
+    move_weight : float or array-like, optional
+        The cost of each input's squared move. By default, a move of one standard
+        deviation in training costs a tenth of an output error of one.
+    output_weight : float or array-like, default=1.0
+        The cost of each output's squared error. With 0, only its bounds count.
+    move_bounds : (lower, upper), optional
+        Hard limits on each input's change from one sample to the next.
+    output_bounds : (lower, upper), optional
+        Soft limits on the outputs: they give way if they cannot be met.
+    violation_weight : float or array-like, optional
+        The cost of an output's squared excess over its bounds. By default 10,000
+        times its `output_weight`, or times the largest if that is 0.
+    confidence : float, optional
+        Back off from `output_bounds`, so that by the forecast's band each future
+        measurement keeps to each bound with this probability.
+    measured_inputs : sequence of int or str, optional
+        The columns of X that are measured and not manipulated. Measured scheduling
+        signals always are.
+    initial_input : array-like, optional
+        The manipulated inputs before the first step. By default their mean in
+        training, brought within `input_bounds`.
+    drift : float or array-like, optional
+        The standard deviation of each step of the disturbance on each manipulated
+        input. More rejects a load faster, and passes on more noise. By default, 1%
+        of the input's standard deviation in training.
+    max_iter : int, default=3
+        The most Gauss-Newton iterations in a step. One does, unless the plan changes much.
+
+    Attributes
+    ----------
+    filter : Filter
+        The running estimate.
+    plan : ndarray of shape (horizon, n_manipulated)
+        The inputs that the last step planned. It returned the first row.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from scipy.signal import lfilter
+    >>> from sklpv import BLAEstimator
+    >>> from sklpv.mpc import MPC
+    >>> u, noise = np.random.default_rng(0).normal(size=(2, 300))
+    >>> y = lfilter([0, 0.2], [1, -0.9], u) + 0.01 * noise
+    >>> controller = MPC(BLAEstimator(n_states=1).fit(u[:, None], y), input_bounds=(-1, 1))
+    >>> controller.step(y=0.0, setpoint=1.5)
+    array([1.])
+    """
+
+    def __init__(
+        self,
+        model: Any,
+        horizon: int = 20,
+        input_bounds: Any = None,
+        move_weight: ArrayLike | None = None,
+        *,
+        output_weight: ArrayLike = 1.0,
+        move_bounds: Any = None,
+        output_bounds: Any = None,
+        violation_weight: ArrayLike | None = None,
+        confidence: float | None = None,
+        measured_inputs: Any = None,
+        initial_input: ArrayLike | None = None,
+        drift: ArrayLike | None = None,
+        max_iter: int = 3,
+    ) -> None:
+        require("casadi", "mpc")
+        estimator = as_estimator(model)
+        lpv, (u_spread, y_spread) = estimator.model_, spreads(estimator)
+        check_scalar(horizon, "horizon", Integral, min_val=1)
+        self._max_iter = check_scalar(max_iter, "max_iter", Integral, min_val=1)
+        self._measured = measured_columns(lpv, measured_inputs)
+        self._manipulated = [k for k in range(len(u_spread)) if k not in self._measured]
+        self._output_names = lpv.output_names
+        self._input_names, self._measured_names = (
+            tuple(lpv.feature_names[k] for k in columns)
+            for columns in (self._manipulated, self._measured)
+        )
+        scale, m, p = u_spread[self._manipulated], len(self._manipulated), len(y_spread)
+
+        self._output_bounds = as_bounds(output_bounds, p, "output_bounds")
+        bounded = np.isfinite(self._output_bounds[0]) | np.isfinite(self._output_bounds[1])
+        self._back_off = _back_off(confidence, bounded)
+        weight = as_weights(output_weight, p, "output_weight", zero=True)
+        if not weight.any():
+            raise ValueError("output_weight is 0 for every output. Make at least one positive.")
+        if move_weight is None:
+            move_weight = 0.1 * np.mean((weight * y_spread**2)[weight > 0]) / scale**2
+        if violation_weight is None:
+            violation_weight = 1e4 * np.where(weight > 0, weight, weight.max())
+        dead_time = DeadTime.of(lpv)
+        delays = [
+            dead_time.depth[tap] for k, tap in dead_time.taps.items() if k in self._manipulated
+        ]
+        self._program = Program(
+            horizon=horizon,
+            n_predictions=horizon + int(max(delays, default=0)),
+            output_weight=weight,
+            move_weight=as_weights(move_weight, m, "move_weight", zero=True),
+            violation_weight=as_weights(violation_weight, p, "violation_weight") * bounded,
+            input_bounds=as_bounds(input_bounds, m, "input_bounds"),
+            move_bounds=_move_bounds(move_bounds, m),
+            scale=scale,
+        )
+
+        drifts = np.zeros(len(u_spread))
+        drift = _DRIFT * scale if drift is None else drift
+        drifts[self._manipulated] = as_weights(drift, m, "drift", zero=True)
+        self._first_filter = estimator.make_filter(drift=drifts)
+        usual = training_inputs(estimator).mean(axis=0)[self._manipulated]
+        self._usual_input = usual.clip(*self._program.input_bounds)
+        self.reset(initial_input)
+
+    def reset(self, initial_input: ArrayLike | None = None) -> None:
+        """Forget the measurements so far, to start another run.
+
+        Parameters
+        ----------
+        initial_input : array-like, optional
+            The manipulated inputs before the next step. By default their mean in
+            training, brought within `input_bounds`.
+        """
+        u = self._usual_input
+        if initial_input is not None:
+            u = as_vector(initial_input, self._input_names, "initial_input")
+        if np.any(u != u.clip(*self._program.input_bounds)):
+            raise ValueError(f"initial_input must lie within input_bounds; got {u.tolist()}.")
+        self.filter = copy.copy(self._first_filter)
+        self.plan = np.tile(u, (self._program.horizon, 1))
+
+    def step(self, y: ArrayLike, setpoint: ArrayLike, measured: ArrayLike | None = None) -> Array:
+        """Take the latest measurement, and return the input to apply until the next.
+
+        If no plan is found, a RuntimeWarning says so, and the input is held.
+
+        Parameters
+        ----------
+        y : array-like of shape (n_outputs,)
+            The outputs now. NaN marks one that was not measured.
+        setpoint : array-like of shape (n_outputs,) or (n_samples, n_outputs)
+            The wanted outputs. In a preview, the first row is for the next sample,
+            and the last row is held.
+        measured : array-like of shape (n_measured,) or (n_samples, n_measured), optional
+            The measured inputs, in their order in X. In a preview, the first row is
+            for this sample, and the last row is held.
+
+        Returns
+        -------
+        ndarray of shape (n_manipulated,)
+            The manipulated inputs, in their order in X.
+        """
+        program, previous = self._program, self.plan[0]
+        y = as_vector(y, self._output_names, "y", nan=True)
+        setpoint = preview(setpoint, self._output_names, program.n_predictions, "setpoint")
+        X = self._known_inputs(measured)
+        shifted = np.vstack([self.plan[1:], self.plan[-1:]])
+        with np.errstate(all="ignore"):  # a forecast that runs away is reported below
+            goal = Goal(previous, setpoint, self._backed_off(self._rows(X, shifted), y))
+            plan = self._improve(goal, shifted, X, y)
+        if plan is None:
+            warnings.warn(
+                "MPC found no plan, so it holds the last input. The forecast may have run away: "
+                "check the measurement, or shorten the horizon, or raise move_weight.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+            plan = np.tile(previous, (program.horizon, 1))
+        # The solver meets the limits to its tolerance; an actuator needs them met exactly.
+        plan[0] = plan[0].clip(*(previous + program.move_bounds))
+        plan = plan.clip(*program.input_bounds)
+        self.filter.update(self._rows(X, plan)[0], y)
+        self.plan = plan
+        return plan[0].copy()
+
+    def _known_inputs(self, measured: ArrayLike | None) -> Array:
+        """Rows of X from now on, with the measured inputs filled in."""
+        X = np.zeros((self._program.n_predictions + 1, len(self._measured + self._manipulated)))
+        if self._measured and measured is None:
+            raise ValueError(f"Pass measured=, with the values of {list(self._measured_names)}.")
+        if measured is not None and not self._measured:
+            raise ValueError("This MPC has no measured inputs. Name them in measured_inputs.")
+        if self._measured:
+            X[:, self._measured] = preview(measured, self._measured_names, len(X), "measured")
+        return X
+
+    def _rows(self, X: Array, plan: Array) -> Array:
+        """Fill in the plan, and hold its last row."""
+        X[: len(plan), self._manipulated], X[len(plan) :, self._manipulated] = plan, plan[-1]
+        return X
+
+    def _backed_off(self, X: Array, y: Array) -> Bounds:
+        lower, upper = self._output_bounds
+        if not self._back_off:
+            return lower, upper
+        ahead = copy.copy(self.filter)
+        ahead.update(X[0], y)
+        std = ahead.forecast(X[1:], return_std=True)[1].reshape(len(X) - 1, -1)
+        # Where the band is wider than the room between two bounds, aim for the middle.
+        margin = np.minimum(self._back_off * std, (upper - lower) / 2)
+        return lower + margin, np.maximum(upper - margin, lower + margin)
+
+    def _forecast(self, X: Array, plan: Array, y: Array) -> tuple[Array, Array]:
+        """The outputs from the next sample on, and their gradient with respect to the plan."""
+        mean, full = self.filter.linearize(self._rows(X, plan), y=y)
+        full = full[1:, :, :, self._manipulated]
+        gradient = full[:, :, : len(plan)]
+        gradient[:, :, -1] += full[:, :, len(plan) :].sum(axis=2)
+        return mean[1:], gradient
+
+    def _improve(self, goal: Goal, plan: Array, X: Array, y: Array) -> Array | None:
+        """Gauss-Newton from a plan within the limits. A large change must lower the cost."""
+        program, (outputs, gradient) = self._program, self._forecast(X, plan, y)
+        for iteration in range(self._max_iter):
+            target = program.solve(goal, plan, outputs, gradient)
+            if target is None:
+                return plan if iteration else None
+            cost = program.cost(goal, plan, outputs)
+            for _ in range(_HALVINGS):
+                if np.all(np.abs(target - plan) < _SMALL_CHANGE * program.scale):
+                    return target
+                outputs, gradient = self._forecast(X, target, y)
+                if program.cost(goal, target, outputs) <= cost:
+                    break
+                target = (target + plan) / 2
+            else:
+                return plan
+            plan = target
+        return plan
+
+
+def _move_bounds(bounds: Any, size: int) -> Bounds:
+    lower, upper = as_bounds(bounds, size, "move_bounds")
+    if np.any((lower > 0) | (upper < 0)):
+        raise ValueError(
+            f"move_bounds must let an input stay still, as (-0.5, 0.5) does; got {bounds!r}."
+        )
+    return lower, upper
+
+
+def _back_off(confidence: float | None, bounded: Array) -> float:
+    """How many standard deviations to keep from a bound."""
+    if confidence is None:
+        return 0.0
+    check_confidence(confidence)
+    if confidence < 0.5 or not bounded.any():
+        raise ValueError(
+            "confidence backs off from output_bounds, so pass those too, and a confidence of at "
+            "least 0.5."
+        )
+    return float(ndtri(confidence))

@@ -1,0 +1,265 @@
+import copy
+import pickle
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy.optimize import LinearConstraint, minimize
+from scipy.signal import lfilter
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+from sklpv import BLAEstimator
+from sklpv.mpc import MPC
+from tests import plants
+
+
+def lag(x, u):
+    return 0.9 * x + 0.2 * u[0]
+
+
+def nonlinear(x, u):
+    """One sample of `plants.nonlinear`."""
+    pole = 0.5 + 0.3 * np.tanh(x[0])
+    return np.array([0.6 * x[0] + 0.4 * x[1], -0.3 * x[0] + pole * x[1] + 0.8 * u[0]])
+
+
+def close_loop(controller, plant, setpoints, *, x=(0.0, 0.0), noise=0.0, load=0.0):
+    """Return the true outputs and the inputs. The output is the plant's first state."""
+    rng, x, outputs, inputs = np.random.default_rng(0), np.array(x), [], []
+    for setpoint in setpoints:
+        outputs.append(x[0])
+        inputs.append(controller.step(x[0] + noise * rng.normal(), setpoint))
+        x = plant(x, inputs[-1] + load)
+    return np.array(outputs), np.ravel(inputs)
+
+
+def lag_record():
+    u = plants.inputs(400, 0)
+    return u, plants.noisy(lfilter([0, 0.2], [1, -0.9], u[:, 0]), 0)
+
+
+@pytest.fixture(scope="module")
+def fitted_lag():
+    return plants.bla(n_states=1, feedthrough=False).fit(*lag_record())
+
+
+def test_the_plan_minimises_the_stated_cost_within_the_limits(fitted_bla):
+    weights, moves, before = np.array([1.0, 3.0]), np.array([0.2, 0.05]), np.array([0.1, -0.2])
+    controller = MPC(
+        fitted_bla,
+        horizon=5,
+        input_bounds=([-1, -0.3], [0.8, 1]),
+        move_weight=moves,
+        output_weight=weights,
+        move_bounds=(-0.25, [0.4, np.inf]),
+        output_bounds=(None, [0.7, np.inf]),
+        violation_weight=50,
+        initial_input=before,
+    )
+    known, reference = copy.copy(controller.filter), np.outer([0.2, 0.5, 1, 1, 1], [1, -0.5])
+    controller.step([np.nan, np.nan], reference)
+
+    def cost(flat):
+        plan = flat.reshape(5, 2)
+        y = known.forecast(np.vstack([plan, plan[-1]]))[1:]
+        change = np.diff(plan, axis=0, prepend=[before])
+        excess = np.maximum(y[:, 0] - 0.7, 0)
+        return ((y - reference) ** 2 @ weights + change**2 @ moves + 50 * excess**2).sum()
+
+    start = np.append(before, np.zeros(8))
+    limits = LinearConstraint(
+        np.eye(10) - np.eye(10, k=-2), start - 0.25, start + np.tile([0.4, np.inf], 5)
+    )
+    best = minimize(
+        cost, np.tile(before, 5), bounds=[(-1, 0.8), (-0.3, 1)] * 5, constraints=limits, tol=1e-12
+    )
+    assert_allclose(controller.plan.ravel(), best.x, atol=1e-3)
+
+
+def test_a_load_leaves_no_offset_on_a_nonlinear_plant(fitted_lpv):
+    offsets = [
+        close_loop(MPC(fitted_lpv, 10, drift=drift), nonlinear, [0.6] * 150, load=0.3)[0][-1] - 0.6
+        for drift in (None, 0)
+    ]
+    assert abs(offsets[0]) < 1e-4 < 0.05 < abs(offsets[1])
+
+
+def test_an_unreachable_set_point_saturates_the_input_without_wind_up(fitted_lpv):
+    returns = []
+    for length in 40, 300:
+        controller = MPC(fitted_lpv, 10, input_bounds=(-0.5, 0.5))
+        y, u = close_loop(controller, nonlinear, [50] * length + [0.1] * 20)
+        assert_allclose(u[20 : length - 1], 0.5, atol=1e-6)
+        assert np.abs(u).max() <= 0.5
+        returns.append(y[length:])
+    assert_allclose(*returns, atol=0.01)
+    assert np.abs(returns[1][10:] - 0.1).max() < 0.02
+
+
+def test_moves_stay_within_their_bounds(fitted_lag):
+    controller = MPC(fitted_lag, move_bounds=(-0.05, 0.1), initial_input=0.0)
+    y, u = close_loop(controller, lag, [2] * 60 + [-1] * 90)
+    moves = np.diff(u, prepend=0)
+    assert (moves.min(), moves.max()) == pytest.approx((-0.05, 0.1), abs=1e-12)
+    assert y[-1] == pytest.approx(-1, abs=0.01)
+
+
+def test_a_previewed_reference_is_met_on_time(fitted_lag):
+    reference = np.sin(np.arange(120) / 5)
+    previews = [reference[k + 1 : k + 21, None] for k in range(100)]
+    ahead, late = (
+        close_loop(MPC(fitted_lag), lag, setpoints)[0] for setpoints in (previews, reference[:100])
+    )
+    assert np.abs(ahead - reference[:100])[20:].max() < 0.03
+    assert np.abs(late - reference[:100])[20:].max() > 0.2
+
+
+def test_an_output_bound_is_kept_and_gives_way_when_it_must(fitted_lag):
+    controller = MPC(fitted_lag, input_bounds=(-1, 1), output_bounds=(None, 1))
+    y, u = close_loop(controller, lag, [1.5] * 80, x=[3.0])
+    assert u[0] == -1
+    assert_allclose(y[30:], 1, atol=0.005)
+
+
+def test_backing_off_keeps_measurements_under_the_bound(fitted_lag):
+    shares = []
+    for confidence in None, 0.95:
+        controller = MPC(fitted_lag, 8, output_bounds=(None, 1), confidence=confidence)
+        y = close_loop(controller, lag, [1.5] * 250, noise=plants.NOISE)[0][50:]
+        shares.append(np.mean(plants.noisy(y, 1) > 1))
+        assert y.mean() > 0.9
+    assert shares[1] <= 0.05 < 0.3 < shares[0]
+
+
+def test_a_measured_input_is_countered_before_it_shows():
+    X = pd.DataFrame(plants.inputs(400, 0, 2), columns=["wind", "heater"])
+    y = plants.noisy(lfilter([0, 0.2], [1, -0.9], X.heater - X.wind), 0)
+    model = plants.bla(n_states=1, feedthrough=False).fit(X, y)
+    controller = MPC(model, move_weight=1e-4, measured_inputs=["wind"])
+    x, wind, errors = 0.0, np.repeat([0.0, 1.0], 30), []
+    for k in range(60):
+        u = controller.step(x, 0.0, measured=wind[k:, None])
+        errors.append(x := lag(x, u - wind[k]))
+    assert u.shape == (1,)
+    assert np.abs(errors[10:]).max() < 0.01
+    with pytest.raises(ValueError, match=r"measured=.*wind"):
+        controller.step(0.0, 0.0)
+
+
+def test_an_unstable_plant_identified_under_feedback_is_stabilised():
+    def plant(x, u):
+        return 1.05 * x + 0.2 * u[0]
+
+    rng, x, u, y = np.random.default_rng(0), 0.0, np.empty((800, 1)), np.empty(800)
+    for k in range(800):
+        y[k] = x + 0.01 * rng.normal()
+        u[k] = -1.5 * y[k] + 0.5 * rng.normal()
+        x = plant(x, u[k])
+    controller = MPC(BLAEstimator(random_state=0).fit(u, y), input_bounds=(-2, 2))
+    outputs, _ = close_loop(controller, plant, [0.5] * 200, x=[1.0], noise=0.01, load=0.1)
+    assert np.abs(outputs[100:] - 0.5).max() < 0.04
+
+
+def test_a_dead_time_beyond_the_horizon_is_controlled():
+    u = np.repeat(plants.inputs(100, 0), 6, axis=0)
+    y = plants.noisy(lfilter([0] * 26 + [0.2], [1, -0.9], u[:, 0]), 0)
+    controller = MPC(plants.bla(n_states=1, delay=25).fit(u, y), horizon=10)
+
+    def plant(x, u):
+        return np.r_[lag(x[0], x[-1:]), u, x[1:-1]]
+
+    outputs, _ = close_loop(controller, plant, [1.0] * 200, x=np.zeros(26), load=0.1)
+    assert_allclose(outputs[150:], 1, atol=0.01)
+
+
+def test_the_defaults_act_the_same_in_any_units(fitted_lag):
+    u, y = lag_record()
+    model = plants.bla(n_states=1, feedthrough=False).fit(1e5 + 1e4 * u, 1e-3 * y)
+    expected = close_loop(MPC(fitted_lag, input_bounds=(-1, 1)), lag, [1.0] * 30)[0]
+    outputs, _ = close_loop(
+        MPC(model, input_bounds=(9e4, 1.1e5)),
+        lambda x, u: 1e-3 * lag(1e3 * x, (u - 1e5) / 1e4),
+        [1e-3] * 30,
+    )
+    assert_allclose(1e3 * outputs, expected, atol=1e-3)
+
+
+def test_a_missing_measurement_is_replaced_by_the_forecast(fitted_lag):
+    controller, x = MPC(fitted_lag), 0.0
+    for k in range(60):
+        x = lag(x, controller.step(x if k < 20 else np.nan, 0.5 * (k >= 30)))
+    assert x == pytest.approx(0.5, abs=0.02)
+
+
+def test_a_failed_solve_warns_and_holds_the_input(fitted_lag, monkeypatch):
+    controller = MPC(fitted_lag, input_bounds=(-1, 1))
+    _, inputs = close_loop(controller, lag, [0.5] * 5)
+    mean, gradient = controller.filter.linearize(np.zeros((21, 1)), y=np.zeros(1))
+    with monkeypatch.context() as patch:
+        patch.setattr(type(controller.filter), "linearize", lambda *_, y: (mean + np.inf, gradient))
+        with pytest.warns(RuntimeWarning, match="holds the last input"):
+            assert controller.step(0.4, -5) == inputs[-1]
+    assert controller.step(0.4, -5) == -1
+
+
+def test_a_pickle_carries_on_and_a_reset_starts_again(fitted_lag):
+    controller = MPC(fitted_lag)
+    _, first = close_loop(controller, lag, [1.0] * 5)
+    assert pickle.loads(pickle.dumps(controller)).step(0.5, 1) == controller.step(0.5, 1)
+    controller.reset()
+    assert_allclose(close_loop(controller, lag, [1.0] * 5)[1], first)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"input_bounds": (1, 0)}, "input_bounds are crossed"),
+        ({"output_bounds": ([0, 2], 1)}, "output_bounds are crossed"),
+        ({"move_bounds": (0.1, 1)}, "stay still"),
+        ({"input_bounds": (0, [1, 2, 3])}, r"\(lower, upper\)"),
+        ({"input_bounds": 5}, r"\(lower, upper\)"),
+        ({"input_bounds": (np.nan, 1)}, "NaN"),
+        ({"horizon": 0}, "horizon"),
+        ({"move_weight": -1}, "move_weight"),
+        ({"output_weight": 0}, "output_weight"),
+        ({"confidence": 0.9}, "output_bounds"),
+        ({"measured_inputs": ["wind"]}, "names or positions"),
+        ({"measured_inputs": [0, 1]}, "none is left"),
+        ({"input_bounds": (0, 1), "initial_input": [2, 0]}, "within input_bounds"),
+    ],
+)
+def test_bad_options_get_clear_errors(fitted_bla, options, message):
+    with pytest.raises(ValueError, match=message):
+        MPC(fitted_bla, **options)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (([0, 0], [1, np.nan]), "setpoint contains NaN"),
+        (([0, 0], [1, 2, 3]), "setpoint needs"),
+        (([0, 0], np.ones((5, 1))), "setpoint needs"),
+        (([0], [1, 1]), "y needs"),
+        (([0, np.inf], [1, 1]), "y must be finite"),
+        (([0, 0], [1, 1], 3), "no measured inputs"),
+    ],
+)
+def test_a_bad_step_gets_a_clear_error_and_changes_nothing(fitted_bla, arguments, message):
+    controller = MPC(fitted_bla)
+    with pytest.raises(ValueError, match=message):
+        controller.step(*arguments)
+    assert_allclose(controller.step([0, 0], [1, 1]), MPC(fitted_bla).step([0, 0], [1, 1]))
+
+
+def test_a_pipeline_that_rescales_is_refused(fitted_lag):
+    with pytest.raises(ValueError, match="units of X"):
+        MPC(make_pipeline(StandardScaler(), fitted_lag))
+
+
+def test_without_casadi_the_error_names_the_extra(fitted_lag, monkeypatch):
+    monkeypatch.setitem(sys.modules, "casadi", None)
+    with pytest.raises(ImportError, match=r"sklpv\[mpc\]"):
+        MPC(fitted_lag)
