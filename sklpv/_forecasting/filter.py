@@ -84,8 +84,8 @@ class Filter:
         self
         """
         from sklpv._forecasting.forecaster import LOST
-        from sklpv._kernels.kalman import update
-        from sklpv._kernels.recursions import call
+        from sklpv._kernels.xla.kalman import update
+        from sklpv._kernels.xla.recursions import call
 
         forecaster, v, outputs = self._forecaster, self._inputs(u, "u", True), self._outputs(y)
         past, vague = self._before(v), np.array(self.n_samples < forecaster.n_past)
@@ -145,8 +145,8 @@ class Filter:
         jacobian : ndarray of shape (n_rows, n_outputs, n_rows, n_features)
             Of `mean`, with respect to U.
         """
-        from sklpv._kernels.kalman import linearise_forecast
-        from sklpv._kernels.recursions import call
+        from sklpv._kernels.xla.kalman import linearise_forecast
+        from sklpv._kernels.xla.recursions import call
 
         forecaster, units, v = self._forecaster, self._units, self._inputs(U, "U", False)
         outputs = self._outputs(np.full(len(self._scale), np.nan) if y is None else y)

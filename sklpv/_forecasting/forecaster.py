@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from sklpv._estimation.records import Records, delay
-from sklpv._kernels import kalman
 from sklpv._kernels.chunks import COMPILED_CHUNK, chunks, pad
-from sklpv._kernels.kalman import Constants, Estimate, Forecast
-from sklpv._kernels.recursions import call
+from sklpv._kernels.xla import kalman
+from sklpv._kernels.xla.kalman import Constants, Estimate, Forecast
+from sklpv._kernels.xla.recursions import call
 from sklpv._typing import Array
 from sklpv._uncertainty.identified import Identified
 from sklpv._uncertainty.predictive import CEILING, WIDEN, Predictor

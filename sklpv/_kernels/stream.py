@@ -45,7 +45,7 @@ def simulate(
 def _simulate_compiled(
     structure: Structure, theta: Array, z0: Array, v: Array, starts: Array, y: Array
 ) -> Trajectory:
-    from sklpv._kernels import recursions  # JAX is slow to import, and linear models need none
+    from sklpv._kernels.xla import recursions  # slow to import, and linear models need none
 
     states, outputs = np.full((len(v), structure.order), np.nan), np.empty(y.shape)
     states[starts], z = np.nan_to_num(z0, nan=np.inf, posinf=np.inf), np.zeros(structure.order)

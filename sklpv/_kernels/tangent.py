@@ -102,7 +102,7 @@ class CompiledTangent(Tangent):
     def jacobians(
         self, whitener: Callable[[slice], Array] | None = None
     ) -> Iterator[JacobianChunk]:
-        from sklpv._kernels.recursions import call, sensitivity_chunk
+        from sklpv._kernels.xla.recursions import call, sensitivity_chunk
 
         structure, n_y = self.structure, self.structure.n_outputs
         s = np.zeros((structure.order, structure.order + structure.n_parameters))
@@ -117,7 +117,7 @@ class CompiledTangent(Tangent):
             yield JacobianChunk(rows, J[:n], s)
 
     def pull_back(self, w: Array) -> tuple[Array, Array]:
-        from sklpv._kernels.recursions import adjoint_chunk, call
+        from sklpv._kernels.xla.recursions import adjoint_chunk, call
 
         costate, d_theta, d_z0 = np.zeros(self.structure.order), np.zeros(len(self.theta)), []
         for rows in reversed(chunks(len(w), COMPILED_CHUNK)):

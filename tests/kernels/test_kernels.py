@@ -6,9 +6,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 from sklpv._kernels import stream
-from sklpv._kernels.equations import predictor
 from sklpv._kernels.structure import Structure
 from sklpv._kernels.tangent import CompiledTangent, Tangent
+from sklpv._kernels.xla.equations import predictor
 from sklpv._model.units import Scale, Units
 from tests.plants import numpy_simulation
 
@@ -40,7 +40,9 @@ def tangent(request):
 
 def jacobian(tangent, structure, theta, x0, v, starts, y):
     states = stream.simulate(structure, theta, x0, v, starts, y).states
-    return np.concatenate([c.J for c in tangent(structure, theta, states, v, starts, y).jacobians()])
+    return np.concatenate(
+        [c.J for c in tangent(structure, theta, states, v, starts, y).jacobians()]
+    )
 
 
 def test_the_papers_structure_has_the_papers_number_of_parameters():

@@ -13,16 +13,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sklpv._kernels import equations
 from sklpv._kernels.runtime import ONE_THREAD
 from sklpv._kernels.structure import Structure, Weights
+from sklpv._kernels.xla import equations
 
 compiled = partial(jax.jit, static_argnums=0, compiler_options=ONE_THREAD)
 
 
 def call(kernel: Callable[..., Any], *arguments: Any) -> Any:
     """Run a kernel in float64, whatever the user's settings, and return NumPy arrays."""
-    with jax.enable_x64(True), jax.numpy_dtype_promotion("standard"), jax.debug_nans(False), jax.transfer_guard("allow"):
+    with (
+        jax.enable_x64(True),
+        jax.numpy_dtype_promotion("standard"),
+        jax.debug_nans(False),
+        jax.transfer_guard("allow"),
+    ):
         # np.asarray would wait too, but holding the GIL.
         return jax.tree.map(lambda a: np.asarray(a.block_until_ready()), kernel(*arguments))
 

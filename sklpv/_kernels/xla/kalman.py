@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sklpv._kernels import equations
-from sklpv._kernels.recursions import compiled
 from sklpv._kernels.structure import Structure
+from sklpv._kernels.xla import equations
+from sklpv._kernels.xla.recursions import compiled
 
 # While the state is vague, its linearisation cannot be trusted to remove all doubt at once.
 _UNDERWEIGHTING = 0.5
