@@ -6,6 +6,7 @@ from scipy.signal import lfilter
 from sklpv import BLAEstimator, LPVSSRegressor
 
 NOISE = 0.02
+DRIFT = 0.02
 
 
 def inputs(n, seed, columns=1):
@@ -37,6 +38,14 @@ def two_outputs(u):
 def record(plant, n=600, seed=0, columns=1):
     u = inputs(n, seed, columns)
     return u, noisy(plant(u), seed)
+
+
+def drifting(n, seed):
+    """Steps into a lag of gain 2, plus a random walk and the sensor's noise."""
+    rng = np.random.default_rng(seed)
+    u = rng.uniform(-1, 1, -(-n // 20)).repeat(20)[:n]
+    y = lfilter([0, 0.2], [1, -0.9], u) + np.cumsum(DRIFT * rng.normal(size=n))
+    return u[:, None], noisy(y, seed, 0.03)
 
 
 def rms(errors):

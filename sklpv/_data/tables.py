@@ -95,6 +95,8 @@ def read_signals(
 
 def read_outputs(y: Any, name: str = "y") -> Outputs:
     """NaN is allowed, and marks an output that was not measured."""
+    if y is None or np.isscalar(y):
+        raise ValueError(f"{name} must hold a row of outputs for each sample; got {y!r}.")
     names = None
     if (columns := frames.as_columns(y)) is not None:
         if stamps := [column.name for column in columns if holds_time(column)]:

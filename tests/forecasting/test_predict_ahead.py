@@ -1,0 +1,150 @@
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.exceptions import NotFittedError
+
+from sklpv.metrics import coverage
+from tests.forecasting.cases import CASES, model_of, new_record
+from tests.plants import bla, rms
+
+
+@pytest.mark.filterwarnings("ignore::sklpv.exceptions.DivergenceWarning")
+@pytest.mark.parametrize("name", CASES)
+@settings(max_examples=25)
+@given(
+    horizon=st.integers(1, 70),
+    row=st.integers(0, 59),
+    change=st.sampled_from([0.3, -1e3, 1e9, np.nan]),
+    lost=st.sampled_from([0, 0.3]),
+)
+def test_no_forecast_depends_on_an_output_within_its_horizon(name, horizon, row, change, lost):
+    model, (u, y) = model_of(name), new_record(name, 60, lost)
+    changed = y.copy()
+    changed[row] = np.nan_to_num(y[row]) + change
+    changed[row + 1 :] = y[:row:-1]
+    before, after = (
+        np.array(model.predict_ahead(u, outputs, horizon, return_std=True))[:, : row + horizon]
+        for outputs in (y, changed)
+    )
+    assert_array_equal(after, before)
+
+
+@pytest.mark.parametrize("horizon", [1, 4])
+@pytest.mark.parametrize("name", ["innovation", "late", "drift", "nonlinear"])
+def test_a_forecast_uses_the_output_at_its_horizon_and_no_later_input(name, horizon):
+    model, (u, y) = model_of(name), new_record(name, 80)
+    mean, other_u, other_y = model.predict_ahead(u, y, horizon), u.copy(), y.copy()
+    other_u[50] += u.std(axis=0)
+    other_y[50] += 0.02 * y.std(axis=0)
+    assert np.all(model.predict_ahead(u, other_y, horizon)[50 + horizon] != mean[50 + horizon])
+    assert_array_equal(model.predict_ahead(other_u, y, horizon)[:50], mean[:50])
+
+
+@pytest.mark.parametrize("name", ["innovation", "late", "drift", "nonlinear"])
+def test_the_bands_grow_with_the_horizon_and_hold(name):
+    model, (u, y) = model_of(name), new_record(name, 3000)
+    widths = []
+    for horizon in 1, 4, 16:
+        mean, std = (part[50:] for part in model.predict_ahead(u, y, horizon, return_std=True))
+        assert 0.87 < coverage(y[50:], mean, std) < 0.985
+        widths.append(std.mean(axis=0))
+    assert np.all(np.diff(widths, axis=0) > 0.03 * widths[0])
+
+
+def test_the_bands_hold_the_models_own_uncertainty():
+    u, y = new_record("none")
+    model = bla(n_states=4, disturbance="none").fit(u[:60], y[:60])
+    usual, large = (
+        model.predict_ahead(size * u, size * y, 10, return_std=True)[1][50:] for size in (1, 10)
+    )
+    assert large.mean() > 1.5 * usual.mean()
+
+
+def test_the_bands_follow_the_size_of_the_noise():
+    u, y = new_record("nonlinear", 1500)
+    _, std = model_of("nonlinear").predict_ahead(u, y, return_std=True)
+    phase = (np.arange(1500) + 50) % 300
+    assert np.median(std[(phase > 50) & (phase < 100)]) > 1.3 * np.median(std[phase > 200])
+
+
+def test_the_band_widens_over_missing_outputs_and_narrows_after_them():
+    u, y = new_record("drift")
+    y[60:100] = np.nan
+    _, std = model_of("drift").predict_ahead(u, y, return_std=True)
+    assert std[100] > 2 * std[60]
+    assert std[149] == pytest.approx(std[60], rel=0.05)
+
+
+@pytest.mark.parametrize("name", ["late", "nonlinear"])
+def test_each_record_is_forecast_on_its_own(name):
+    model, (u, y) = model_of(name), new_record(name, 100)
+    labels = np.repeat(list("abac"), [30, 40, 28, 2])
+    together = np.array(model.predict_ahead(u, y, 3, records=labels, return_std=True))
+    for rows in (labels == label for label in "abc"):
+        assert_allclose(
+            together[:, rows], model.predict_ahead(u[rows], y[rows], 3, return_std=True)
+        )
+
+
+def test_rows_that_were_lost_count_in_the_horizon():
+    model, (u, y) = model_of("drift"), new_record("drift")
+    kept = np.delete(np.arange(len(u)), [43, 44, 91])  # while the input is held
+    frame = pd.DataFrame(u, index=0.1 * np.arange(len(u))).iloc[kept]
+    whole = model.predict_ahead(u, np.where(np.isin(np.arange(len(u)), kept), y, np.nan), 3)
+    assert_allclose(model.predict_ahead(frame, y[kept], 3), whole[kept])
+
+
+@pytest.mark.parametrize("name", ["innovation", "late", "drift", "nonlinear"])
+def test_y_init_forecasts_from_all_the_history(name):
+    model, (u, y) = model_of(name), new_record(name, 330)
+    seen = y.copy()
+    seen[300:] = np.nan
+    expected, band = (part[300:] for part in model.predict_ahead(u, seen, return_std=True))
+    mean, std = (part[300:] for part in model.predict(u, y_init=y[:300], return_std=True))
+    assert np.abs((mean - expected) / band).max() < 0.1
+    assert np.median(std / band) == pytest.approx(1, abs=0.25)
+
+
+def test_more_history_makes_the_forecast_no_worse():
+    model, (u, y) = model_of("drift"), new_record("drift", 2000)
+
+    def error(n_rows):
+        ends = np.arange(400, 2000, 25)
+        last = [model.predict(u[k - n_rows : k + 1], y_init=y[k - n_rows : k])[-1] for k in ends]
+        return rms(last - y[ends])
+
+    assert error(400) < 1.02 * min(error(20), error(3))
+    assert error(400) < 0.2 * rms(model.predict(u) - y)
+
+
+@pytest.mark.parametrize("horizon", [0, -1, 1.5, 2.0, "1", None, True, np.nan])
+def test_a_horizon_that_is_no_positive_integer_is_refused(horizon):
+    with pytest.raises(ValueError, match="horizon must be a positive integer"):
+        model_of("none").predict_ahead(*new_record("none"), horizon)
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda u, y: (u, y[:-1]), "150 rows and y has 149"),
+        (lambda u, y: (u, y[:, 0]), "1 columns, but the model has 2 outputs"),
+        (lambda u, y: (u, y[..., None]), "dim 3"),
+        (lambda u, y: (u, np.inf * y), "infinity"),
+        (lambda u, y: (u, None), "y.* None"),
+        (lambda u, y: (u[:, :1], y), "1 features"),
+        (lambda u, y: (np.where(u == u[17, 1], np.nan, u), y), "NaN.*row 17"),
+    ],
+)
+def test_bad_data_get_a_clear_error(spoil, message):
+    with pytest.raises(ValueError, match=message):
+        model_of("none").predict_ahead(*spoil(*new_record("none")))
+
+
+def test_an_unfitted_estimator_says_so():
+    with pytest.raises(NotFittedError):
+        bla().predict_ahead(*new_record("none"))
+    with pytest.raises(NotFittedError):
+        bla().make_filter()
