@@ -1,6 +1,7 @@
 """What sklpv does to the process that it runs in."""
 
 import ast
+import gc
 import inspect
 import logging
 import os
@@ -144,16 +145,30 @@ def test_jax_and_blas_are_left_as_they_were(solver):
     )
 
 
+@pytest.mark.parametrize("solver", ["lm", "lbfgs"])
+def test_fits_and_forecasts_work_where_rank_promotion_is_an_error(solver):
+    u, y = plants.drifting(300, 0)
+    with jax.numpy_rank_promotion("raise"):
+        model = lpv(solver=solver, disturbance="innovation", prior_variance=1, max_iter=3).fit(u, y)
+        first = model.make_filter().forecast(u[:3], return_std=True)
+        assert np.allclose(model.predict_ahead(u[:3], y[:3], 3, return_std=True), first)
+        assert np.isfinite(model.predict(u, y_init=y[:9], return_std=True)).all()
+
+
 def test_a_new_length_compiles_nothing_and_leaves_no_buffer(caplog):
     def work(n):
         u, y = record(plants.nonlinear, n)
-        lpv(n_states=3, hidden_layer_sizes=(2,), max_iter=4).fit(u, y).predict_std(u, y_init=y[:5])
+        # A disturbance model's size depends on the data, and each size has its own kernels.
+        model = lpv(n_states=3, hidden_layer_sizes=(2,), disturbance="none", max_iter=4).fit(u, y)
+        model.predict_std(u, y_init=y[:5])
+        model.predict_ahead(u, y, horizon=1 + n % 7)
         return [entry for entry in caplog.messages if "Compiling" in entry]
 
     with jax.log_compiles(), caplog.at_level(logging.WARNING):
         first = work(300)
         assert first
         assert [work(n) for n in (77, 513, 2500)] == [first] * 3
+    gc.collect()
     assert len(jax.live_arrays()) < 3
 
 

@@ -96,6 +96,7 @@ def test_the_states_serve_as_features_for_another_regressor():
     assert list(pipe[0].get_feature_names_out()) == ["state0", "state1"]
 
 
+@pytest.mark.slow
 def test_a_parallel_grid_search_after_a_fit_finds_the_order():
     u, y = record(plants.nonlinear)
     pipe = Pipeline(
@@ -112,6 +113,30 @@ def test_a_parallel_grid_search_after_a_fit_finds_the_order():
     )
     assert search.fit(u, y).best_estimator_[-1].n_states_ == 2
     assert search.best_score_ > 0.99
+
+
+def test_a_grid_search_gets_the_sizes_that_it_asks_for():
+    grid = {"n_states": [1, 2], "hidden_layer_sizes": [(2,), (3,)]}
+    sizes, scorer = [], make_simulation_scorer(20)
+
+    def scoring(model, X, y):
+        sizes.append((model.n_states_, (len(model.model_.layers[0][0]),)))
+        return scorer(model, X, y)
+
+    split = [(np.arange(600), np.arange(600, 900))]
+    search = GridSearchCV(lpv(), grid, cv=split, scoring=scoring, refit=False, error_score="raise")
+    search.fit(*record(plants.nonlinear, 900))
+    assert sizes == [(p["n_states"], p["hidden_layer_sizes"]) for p in search.cv_results_["params"]]
+    assert search.best_params_["n_states"] == 2
+    assert search.best_score_ > 0.99
+
+
+def test_a_prior_hands_down_its_order_and_its_dead_time(linear_fits):
+    u, y = plants.drifting(1015, 0)
+    u, y = u[15:], y[:-15]
+    pipe = make_pipeline(bla(n_states=1, delay=15), follower()).fit(u, y)
+    assert (len(linear_fits), list(pipe[-1].delay_), pipe[-1].n_states_) == (1, [15], 16)
+    assert rms((pipe[-1].predict_ahead(u, y) - y)[30:]) < 0.05
 
 
 @pytest.mark.parametrize("cv", [GroupKFold(2), LeaveOneGroupOut()])

@@ -59,14 +59,19 @@ def test_a_slow_pole_and_an_integrator_are_fitted(make, pole):
     assert found == pytest.approx(pole, abs=1e-4)
 
 
-def test_an_unstable_plant_under_feedback_gets_a_warning_and_no_nan(make):
+def test_an_unstable_plant_under_feedback_is_fitted_and_its_free_run_warns(make):
     r, u, y = inputs(600, 0)[:, 0], np.zeros(600), np.zeros(601)
     for k, noise in enumerate(noisy(np.zeros(600), 0)):
         u[k] = r[k] - 0.5 * (y[k] + noise)
         y[k + 1] = 1.05 * y[k] + u[k]
+    X, y = u[:, None], noisy(y[:-1], 0)
     with pytest.warns(DivergenceWarning, match="unstable.*feedback"):
-        model = make(n_states=1).fit(u[:, None], noisy(y[:-1], 0))
-    assert np.isfinite(model.predict(u[:, None], return_std=True)).all()
+        white = make(n_states=1, disturbance="none").fit(X, y)
+    assert np.isfinite(white.predict(X, return_std=True)).all()
+    model = make(n_states=1).fit(X, y)
+    assert rms((model.predict_ahead(X, y) - y)[10:]) < 1.2 * NOISE
+    with pytest.warns(DivergenceWarning, match="unstable.*feedback"):
+        assert np.isfinite(model.predict(X, return_std=True)).all()
 
 
 def test_four_inputs_three_outputs_two_states(make):

@@ -14,36 +14,42 @@ from tests.plants import NOISE, bla, inputs, lpv, noisy, record, rms
 
 
 def z_scores(estimator, draw_noise, n_draws):
+    """The RMS error over the epistemic std, for the calibrated and for the Laplace bands."""
     u, new = inputs(400, 0), inputs(200, 1)
-    scores = []
+    scores = {"calibrated": [], "laplace": []}
     for seed in range(n_draws):
         estimator.fit(u, plants.linear(u) + draw_noise(noisy(np.zeros(400), seed)))
-        scores.append(
-            (estimator.predict(new) - plants.linear(new))
-            / estimator.predict_std(new, kind="epistemic")
-        )
-    return rms(scores)
+        errors = estimator.predict(new) - plants.linear(new)
+        for uncertainty, rows in scores.items():
+            bands = copy.copy(estimator).set_params(uncertainty=uncertainty)
+            rows.append(errors / bands.predict_std(new, kind="epistemic"))
+    return [rms(rows) for rows in scores.values()]
 
 
 @pytest.mark.parametrize(
     "estimator",
-    [bla(), bla(uncertainty="laplace"), lpv(n_scheduling=0), lpv(), lpv(uncertainty="laplace")],
-    ids=["bla", "bla-laplace", "bayesian-linear", "lpv", "lpv-laplace"],
+    [bla(), lpv(n_scheduling=0), lpv()],
+    ids=["bla", "bayesian-linear", "lpv"],
 )
 def test_on_a_linear_plant_the_error_is_as_large_as_the_epistemic_std(estimator):
-    assert 0.8 < z_scores(estimator, lambda white: white, 30) < 1.25
+    assert all(0.8 < z < 1.25 for z in z_scores(estimator, lambda white: white, 30))
 
 
-def test_calibration_allows_for_coloured_noise_and_laplace_does_not():
-    def colour(white):
-        return lfilter([1], [1, -0.85], white)
+def colour(white):
+    return lfilter([1], [1, -0.85], white)
 
-    calibrated = z_scores(bla(), colour, 30)
+
+def test_with_no_disturbance_model_calibration_allows_for_coloured_noise_and_laplace_does_not():
+    calibrated, laplace = z_scores(bla(disturbance="none"), colour, 30)
     assert 0.8 < calibrated < 1.6
-    assert z_scores(bla(uncertainty="laplace"), colour, 30) > 1.5 * calibrated
+    assert laplace > 1.5 * calibrated
 
 
-@pytest.mark.parametrize("seed", range(3))
+def test_with_a_disturbance_model_both_bands_allow_for_coloured_noise():
+    assert all(0.8 < z < 1.4 for z in z_scores(bla(), colour, 20))
+
+
+@pytest.mark.parametrize("seed", [0, *(pytest.param(k, marks=pytest.mark.slow) for k in (1, 2))])
 def test_default_bands_hold_inside_the_model_class_and_widen_outside_the_data(seed):
     model = LPVSSRegressor(2, n_restarts=6, random_state=seed).fit(
         *record(plants.nonlinear, 2500, seed)
@@ -148,3 +154,12 @@ def test_the_states_arbitrary_basis_does_not_widen_the_bands_after_y_init(fitted
         vague.predict_std(u, y_init=y[:1]).max()
         > 1.2 * fitted_lpv.predict_std(u, y_init=y[:1]).max()
     )
+
+
+@pytest.mark.parametrize("uncertainty", ["laplace", "calibrated"])
+def test_an_exact_state_leaves_the_band_as_narrow_as_in_mid_simulation(uncertainty):
+    u = inputs(400, 0)
+    y = noisy(lfilter([0, 1], [1, -0.95], u[:, 0]), 0)
+    model = bla(n_states=1, uncertainty=uncertainty).fit(u, y)
+    whole = model.simulate(u)
+    assert_allclose(model.predict_std(u[200:], x0=whole.states[200]), whole.std[200:], rtol=0.1)
