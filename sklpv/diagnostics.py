@@ -37,6 +37,8 @@ class ResidualCorrelations:
         feedback at negative ones.
     cross_correlation_bound : ndarray of shape (n_outputs, n_features)
         The bound for independent signals of the same colours, by Bartlett's formula.
+    kind : {"simulation", "innovation"}
+        Which residuals were tested.
     """
 
     lags: Array
@@ -45,6 +47,7 @@ class ResidualCorrelations:
     cross_lags: Array
     cross_correlation: Array
     cross_correlation_bound: Array
+    kind: str = "simulation"
 
 
 def residual_correlations(
@@ -52,13 +55,14 @@ def residual_correlations(
     X: ArrayLike,
     y: ArrayLike,
     *,
+    kind: str = "auto",
     max_lag: int = 25,
     confidence: float = 0.95,
     x0: Any = None,
     y_init: Any = None,
     records: Any = None,
 ) -> ResidualCorrelations:
-    """Correlate the simulation's residuals with themselves and with the inputs.
+    """Correlate the residuals with themselves and with the inputs.
 
     Parameters
     ----------
@@ -68,30 +72,43 @@ def residual_correlations(
         The inputs.
     y : array-like of shape (n_samples,) or (n_samples, n_outputs)
         The measured outputs.
+    kind : {"auto", "simulation", "innovation"}, default="auto"
+        The errors of the free run, or those of the one-step forecast over their
+        standard deviation. "auto" takes the latter if there is a disturbance model,
+        since even the right model then leaves coloured errors in a free run.
     max_lag : int, default=25
         The longest lag, in samples.
     confidence : float, default=0.95
         The probability that chance stays within the bounds, at any one lag.
-    x0, y_init, records : optional
-        As in ``predict``.
+    x0, y_init : optional
+        Where the simulation starts, as in ``predict``. Innovations need no start.
+    records : array-like of shape (n_samples,), optional
+        The experiment of each row.
 
     Returns
     -------
     ResidualCorrelations
     """
     check_confidence(confidence)
+    if kind not in ("auto", "simulation", "innovation"):
+        raise ValueError(f"kind must be 'auto', 'simulation' or 'innovation'; got {kind!r}.")
     estimator, X = final_step(estimator, X)
-    mean = estimator.predict(X, x0=x0, y_init=y_init, records=records)
-    check_scalar(max_lag, "max_lag", Integral, min_val=1, max_val=len(mean) - 1)
     inputs = estimator._read_inputs(X, records)
+    check_scalar(max_lag, "max_lag", Integral, min_val=1, max_val=len(inputs.X) - 1)
     measured = tables.match_outputs(
-        tables.read_targets(estimator, y, len(mean)), estimator._fitted.units, "y"
+        tables.read_targets(estimator, y, len(inputs.X)), estimator._fitted.units, "y"
     )
+    if kind == "auto":
+        kind = "simulation" if estimator.disturbance_ == "none" else "innovation"
+    if kind == "simulation":
+        mean = estimator.predict(X, x0=x0, y_init=y_init, records=records)
+        residuals = measured - mean.reshape(measured.shape)
+    else:
+        # Unscaled, the large errors at a record's start and after a gap would outweigh the rest.
+        mean, std = estimator.predict_ahead(X, measured, records=records, return_std=True)
+        residuals = (measured - mean.reshape(measured.shape)) / std.reshape(measured.shape)
     layout, starts = inputs.layout, inputs.layout.starts
-    errors, u = (
-        _normalised(layout.to_grid(measured - mean.reshape(measured.shape))),
-        _normalised(layout.hold(inputs.X)),
-    )
+    errors, u = _normalised(layout.to_grid(residuals)), _normalised(layout.hold(inputs.X))
     bound = ndtri((1 + confidence) / 2) / np.sqrt(np.isfinite(errors).sum(axis=0))
 
     def correlation(later: Array, earlier: Array) -> Array:
@@ -106,6 +123,7 @@ def residual_correlations(
         cross_lags=np.arange(-max_lag, max_lag + 1),
         cross_correlation=np.concatenate([correlation(v, e)[:0:-1], correlation(e, v)]),
         cross_correlation_bound=bound[:, None] * np.sqrt(np.maximum(colour, 0.1)),
+        kind=kind,
     )
 
 

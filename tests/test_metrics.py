@@ -9,6 +9,7 @@ from sklpv import metrics
 from sklpv.datasets import make_msd, simulate_msd
 from sklpv.diagnostics import residual_correlations
 from tests import plants
+from tests.forecasting.cases import model_of, new_record
 
 NAN = np.nan
 REFERENCE = Path(__file__).parents[2] / "shared" / "data" / "msd.npz"
@@ -79,6 +80,24 @@ def test_residual_correlations_find_a_missed_input_at_its_lag_and_nothing_else(f
     assert found.cross_correlation.max() == pytest.approx(
         np.corrcoef(errors[7:], u[:-7, 0])[0, 1], abs=0.005
     )
+
+
+def test_with_a_disturbance_model_the_innovations_are_tested():
+    model, (u, y) = model_of("innovation"), new_record("innovation", 2000, lost=0.05)
+
+    def beyond_chance(found):
+        return np.mean(np.abs(found.autocorrelation[1:]) > found.autocorrelation_bound)
+
+    white, coloured = (residual_correlations(model, u, y, kind=k) for k in ("auto", "simulation"))
+    assert (white.kind, coloured.kind) == ("innovation", "simulation")
+    assert beyond_chance(white) < 0.15 < 0.3 < beyond_chance(coloured)
+    assert np.mean(np.abs(white.cross_correlation) > white.cross_correlation_bound) < 0.1
+    y[:, 1] += 0.05 * np.roll(u[:, 0], 7)
+    missed = residual_correlations(model, u, y, y_init=y[:10])
+    assert missed.cross_lags[np.argmax(missed.cross_correlation[:, 1, 0])] == 7
+    assert residual_correlations(model_of("none"), u, y).kind == "simulation"
+    with pytest.raises(ValueError, match="kind must be"):
+        residual_correlations(model, u, y, kind="forecast")
 
 
 def test_the_benchmark_has_the_papers_sizes_and_noise_level():

@@ -8,6 +8,7 @@ from sklpv.plotting._calibration import CalibrationDisplay
 from sklpv.plotting._prediction import PredictionDisplay
 from sklpv.plotting._residuals import ResidualCorrelationDisplay
 from sklpv.plotting._scheduling import SchedulingDisplay
+from sklpv.plotting._selection import SelectionDisplay
 from sklpv.plotting._step import StepResponseDisplay
 
 __all__ = [
@@ -16,5 +17,6 @@ __all__ = [
     "PredictionDisplay",
     "ResidualCorrelationDisplay",
     "SchedulingDisplay",
+    "SelectionDisplay",
     "StepResponseDisplay",
 ]

@@ -1,14 +1,10 @@
-"""What the displays share: axes, legends, and a simulation laid out in time."""
+"""What the displays share: axes and legends."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from sklpv._data import tables
-from sklpv._estimators.pipelines import final_step
 from sklpv._extras import require
-from sklpv._model.lpv import LPVModel
 from sklpv._typing import Array
 
 
@@ -41,27 +37,3 @@ def time_axis(n_samples: int, dt: float | None) -> tuple[Array, str]:
 def mark_records(ax: Any, time: Array, starts: Array | None) -> None:
     for start in [] if starts is None else starts[1:]:
         ax.axvline(time[start], color="0.5", linewidth=0.8, linestyle=":")
-
-
-@dataclass(frozen=True)
-class Run:
-    """A simulation at every sample, bridged ones too, with its records end to end."""
-
-    model: LPVModel
-    mean: Array
-    std: Array
-    scheduling: Array
-    y: Array | None
-    starts: Array
-
-    @classmethod
-    def of(cls, estimator: Any, X: Any, y: Any, x0: Any, y_init: Any, records: Any) -> "Run":
-        require("matplotlib.pyplot", "plot")
-        estimator, X = final_step(estimator, X)
-        with estimator._simulator(X, x0, y_init, records) as simulator:
-            result, layout = estimator._simulation(simulator, slice(None)), simulator.layout
-        if y is not None:
-            outputs = tables.read_targets(estimator, y, len(layout.positions))
-            y = layout.to_grid(tables.match_outputs(outputs, estimator._fitted.units, "y"))
-        mean, std = (values.reshape(len(values), -1) for values in (result.mean, result.std))
-        return cls(estimator.model_, mean, std, result.scheduling, y, layout.starts)

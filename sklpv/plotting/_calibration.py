@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 
 from sklpv._typing import Array
 from sklpv.metrics import coverage
-from sklpv.plotting._axes import Run, grid
+from sklpv.plotting._axes import grid
+from sklpv.plotting._run import Run
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -46,12 +47,13 @@ class CalibrationDisplay:
         X: ArrayLike,
         y: ArrayLike,
         *,
+        horizon: int | None = None,
         x0: Any = None,
         y_init: Any = None,
         records: Any = None,
         ax: Any = None,
     ) -> Self:
-        """Simulate an estimator, best on new data, and plot its calibration.
+        """Plot the calibration of an estimator's bands, best on new data.
 
         Parameters
         ----------
@@ -61,6 +63,8 @@ class CalibrationDisplay:
             The inputs.
         y : array-like of shape (n_samples,) or (n_samples, n_outputs)
             The measured outputs.
+        horizon : int, optional
+            Test the bands of ``predict_ahead`` at this horizon, and not those of the simulation.
         x0, y_init, records : optional
             As in ``predict``.
         ax : array-like of matplotlib Axes, optional
@@ -70,7 +74,7 @@ class CalibrationDisplay:
         -------
         CalibrationDisplay
         """
-        run = Run.of(estimator, X, y, x0, y_init, records)
+        run = Run.of(estimator, X, y, horizon, x0, y_init, records)
         levels = np.linspace(0.01, 0.99, 50)
         outputs = list(zip(np.transpose(np.asarray(run.y)), run.mean.T, run.std.T, strict=True))
         observed = np.array(

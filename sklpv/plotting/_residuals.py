@@ -42,6 +42,7 @@ class ResidualCorrelationDisplay:
         X: ArrayLike,
         y: ArrayLike,
         *,
+        kind: str = "auto",
         max_lag: int = 25,
         confidence: float = 0.95,
         x0: Any = None,
@@ -49,7 +50,7 @@ class ResidualCorrelationDisplay:
         records: Any = None,
         ax: Any = None,
     ) -> Self:
-        """Simulate an estimator, and plot the correlations of its residuals.
+        """Plot the correlations of an estimator's residuals.
 
         Parameters
         ----------
@@ -59,12 +60,15 @@ class ResidualCorrelationDisplay:
             The inputs.
         y : array-like of shape (n_samples,) or (n_samples, n_outputs)
             The measured outputs.
+        kind : {"auto", "simulation", "innovation"}, default="auto"
+            The errors of the free run, or of the one-step forecast. "auto" takes the
+            latter if there is a disturbance model.
         max_lag : int, default=25
             The longest lag, in samples.
         confidence : float, default=0.95
             The probability that chance stays within the bounds.
         x0, y_init, records : optional
-            As in ``predict``.
+            As in :func:`~sklpv.diagnostics.residual_correlations`.
         ax : array-like of matplotlib Axes, optional
             As in :meth:`plot`.
 
@@ -76,6 +80,7 @@ class ResidualCorrelationDisplay:
             estimator,
             X,
             y,
+            kind=kind,
             max_lag=max_lag,
             confidence=confidence,
             x0=x0,
@@ -103,9 +108,10 @@ class ResidualCorrelationDisplay:
         """
         found, shape = self.correlations, (len(self.output_names), 1 + len(self.feature_names))
         self.figure_, self.axes_ = grid(ax, *shape, (3.2, 2.2), sharex="col")
+        residual = "innovation" if found.kind == "innovation" else "residual"
         for k, (auto, *crosses) in enumerate(self.axes_):
             _stems(auto, found.lags, found.autocorrelation[:, k], found.autocorrelation_bound[k])
-            auto.set_ylabel(f"residual of {self.output_names[k]}")
+            auto.set_ylabel(f"{residual} of {self.output_names[k]}")
             for j, axis in enumerate(crosses):
                 _stems(
                     axis,

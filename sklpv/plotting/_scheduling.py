@@ -6,7 +6,8 @@ from typing import Any, Self
 from numpy.typing import ArrayLike
 
 from sklpv._typing import Array
-from sklpv.plotting._axes import Run, grid, legend_above, mark_records, time_axis
+from sklpv.plotting._axes import grid, legend_above, mark_records, time_axis
+from sklpv.plotting._run import Run
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -65,7 +66,7 @@ class SchedulingDisplay:
         -------
         SchedulingDisplay
         """
-        run = Run.of(estimator, X, None, x0, y_init, records)
+        run = Run.of(estimator, X, None, None, x0, y_init, records)
         return cls(
             scheduling=run.scheduling,
             scheduling_range=run.model.scheduling_range,
