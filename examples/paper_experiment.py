@@ -20,13 +20,13 @@ from sklpv.metrics import best_fit_rate
 
 def experiment(draw: int, solver: str, priors: str) -> list[float]:
     data = make_msd(random_state=draw)
+    form = {"disturbance": "none", "feedthrough": False, "fit_intercept": False}
     model = LPVSSRegressor(
-        prior=BLAEstimator(6, feedthrough=False, fit_intercept=False, random_state=draw),
+        prior=BLAEstimator(6, **form, random_state=draw),
         n_scheduling=1,
         hidden_layer_sizes=(3, 3),
         scheduling_map="unbounded",
-        feedthrough=False,
-        fit_intercept=False,
+        **form,
         uncertainty="laplace",
         solver=solver,
         n_restarts=16,
