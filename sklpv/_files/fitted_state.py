@@ -9,8 +9,8 @@ import numpy as np
 from sklpv._estimation.fitting import Fit
 from sklpv._estimation.normal_equations import Point
 from sklpv._estimators.simulation import Fitted
+from sklpv._kernels.partials import ACTIVATIONS
 from sklpv._kernels.structure import Structure
-from sklpv._model.lpv import ACTIVATIONS
 from sklpv._model.units import Scale, Units
 from sklpv._selection.report import Design, Selection
 from sklpv._typing import Array

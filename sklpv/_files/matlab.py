@@ -32,7 +32,7 @@ def export_mat(estimator: Any, path: archive.Location) -> None:
         as_estimator(given)
     except ValueError as other_units:
         warnings.warn(str(other_units), DataWarning, stacklevel=2)
-    model, posterior = estimator.model_, estimator.posterior_
+    model, posterior, delayed = estimator.model_, estimator.posterior_, estimator.delay_.any()
     variables = {
         # MATLAB stacks along the last axis: A(:, :, 1) is A_0.
         **{name: np.moveaxis(getattr(model, name), 0, -1) for name in MATRICES},
@@ -48,7 +48,8 @@ def export_mat(estimator: Any, path: archive.Location) -> None:
         "x0": np.atleast_2d(estimator.x0_).T,
         "noise_covariance": estimator.noise_covariance_,
         "parameters": posterior.mean,
-        "covariance": posterior.covariance,
+        # Dead time pads it with zeros, by the gigabyte.
+        "covariance": posterior._sparse_covariance() if delayed else posterior.covariance,
     }
     with archive.replacing(path) as file:
         savemat(file, variables, oned_as="column")

@@ -1,28 +1,20 @@
 """The LPV state-space model as plain NumPy arrays."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from itertools import product
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import root
-from scipy.special import expit
 
+from sklpv._kernels.partials import ACTIVATIONS
 from sklpv._typing import Array
 
 if TYPE_CHECKING:
     import control
 
-# Each activation, and its derivative.
-ACTIVATIONS: dict[str, tuple[Callable[[Array], Array], Callable[[Array], Array]]] = {
-    "tanh": (np.tanh, lambda a: 1 - np.tanh(a) ** 2),
-    "relu": (lambda a: np.maximum(a, 0), lambda a: 1.0 * (a > 0)),
-    "logistic": (expit, lambda a: expit(a) * expit(-a)),
-    "softplus": (lambda a: np.logaddexp(a, 0), expit),
-    "identity": (lambda a: a, np.ones_like),
-}
 MATRICES = ("A", "B", "state_offset", "C", "D", "output_offset")
 
 
@@ -336,15 +328,6 @@ class LPVModel:
         select = np.eye(len(self.feature_names))[self.input_columns]
         M = np.block([[self.A, self.B @ select], [self.C, self.D @ select]])
         return M, np.hstack([self.state_offset, self.output_offset])
-
-    def _with_parameters(self, parameters: Array) -> "LPVModel":
-        """The inverse of `parameters`."""
-        like = [getattr(self, name) for name in MATRICES] + [a for Wb in self.layers for a in Wb]
-        pieces = np.split(parameters, np.cumsum([block.size for block in like])[:-1])
-        blocks = [piece.reshape(block.shape) for piece, block in zip(pieces, like, strict=True)]
-        network = blocks[len(MATRICES) :]
-        changes: dict[str, Any] = dict(zip(MATRICES, blocks, strict=False))
-        return replace(self, layers=tuple(zip(network[::2], network[1::2], strict=True)), **changes)
 
     def _activation_names(self) -> list[str]:
         names = [self.activation] * (len(self.layers) - 1)

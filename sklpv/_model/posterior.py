@@ -1,9 +1,11 @@
 """The posterior over models, in the user's units."""
 
+from collections.abc import Iterator
 from functools import cached_property
 from numbers import Integral
 
 import numpy as np
+from scipy import sparse
 from sklearn.utils import check_random_state, check_scalar
 
 from sklpv._kernels.runtime import single_threaded_blas
@@ -51,8 +53,11 @@ class Posterior:
 
     @cached_property
     def covariance(self) -> Array:
-        """Their covariance, with the initial states and the disturbance model marginalised out."""
-        return self._root @ self._root.T
+        """Their covariance, with the initial states and the disturbance model marginalised out.
+
+        Dead time pads it with zeros: its size grows with the fourth power of the delay.
+        """
+        return self._sparse_covariance().toarray()
 
     def sample(
         self, n_models: int = 1, random_state: int | np.random.RandomState | None = None
@@ -78,30 +83,40 @@ class Posterior:
         size = n_models, self._identified.structure.n_parameters
         xi = np.sqrt(self.inflation) * check_random_state(random_state).standard_normal(size)
         with single_threaded_blas():
-            return [self._to_model(theta) for theta in draw_parameters(self._identified, xi)]
+            draws = draw_parameters(self._identified, xi)
+            return [self._to_model(theta, self._identified.delay) for theta in draws]
 
     @cached_property
     def _root(self) -> Array:
-        """Of the covariance. It stays small where dead time makes the covariance huge."""
+        """Of the covariance of the plant's θ, in scaled units."""
         identified = self._identified
         fixed = identified.calibration.revision > 2
         root = identified.root_in_fixed_basis() if fixed else identified.posterior.root
-        origin = self._to_model(np.zeros(len(root))).parameters
-        mapped = np.array([self._to_model(column).parameters - origin for column in root.T])
-        return np.sqrt(self.inflation) * mapped.T
+        return np.sqrt(self.inflation) * root[: identified.structure.plant.n_parameters]
 
-    def _ensemble(self) -> list[tuple[float, LPVModel]]:
-        """The other good optima, with their weights in the bands."""
-        delay, models = self._identified.delay, []
+    def _sparse_covariance(self) -> sparse.coo_array:
+        """`covariance`, without the zeros of the entries that the model fixes."""
+        delay = self._identified.delay
+        origin = self._to_model(np.zeros(len(self._root)), delay).parameters
+        changes = (self._to_model(axis, delay).parameters - origin for axis in self._root.T)
+        mapped = sparse.vstack([sparse.csr_array(change[None]) for change in changes], "csr")
+        free = np.unique(mapped.indices)
+        root = mapped[:, free].toarray()
+        at = np.repeat(free, len(free)), np.tile(free, len(free))
+        return sparse.coo_array(((root.T @ root).ravel(), at), shape=(len(origin),) * 2)
+
+    def _neighbours(self, step: float) -> Iterator[tuple[LPVModel, LPVModel]]:
+        """The models `step` standard deviations either way along each axis, without dead time."""
+        theta = self._identified.posterior.theta[: len(self._root)]
+        for axis in step * self._root.T:
+            yield self._to_model(theta + axis, ()), self._to_model(theta - axis, ())
+
+    def _ensemble(self) -> Iterator[tuple[float, LPVModel]]:
+        """The other good optima, without dead time, and their weights in the bands."""
         for member in self._members:
             box = np.tile([-1.0, 1.0], (member.structure.n_scheduling, 1))
-            models.append(
-                (member.weight, self._units.model(member.structure, member.theta, box, delay))
-            )
-        return models
+            yield member.weight, self._units.model(member.structure, member.theta, box)
 
-    def _to_model(self, theta: Array) -> LPVModel:
+    def _to_model(self, theta: Array, delay: tuple[int, ...]) -> LPVModel:
         theta = widen(self._identified.structure.plant, theta, self._form)
-        return self._units.model(
-            self._form, theta, self._model.scheduling_range, self._identified.delay
-        )
+        return self._units.model(self._form, theta, self._model.scheduling_range, delay)

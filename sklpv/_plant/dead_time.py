@@ -50,6 +50,13 @@ class DeadTime:
         core = replace(core, state_offset=b, output_offset=d)
         return cls(core, depth, held, dict(zip(columns, tapped.tolist(), strict=True)))
 
+    @property
+    def lags(self) -> Array:
+        """By how many samples each column of X reaches the core late."""
+        lags = np.zeros(len(self.core.feature_names), int)
+        lags[list(self.taps)] = self.depth[list(self.taps.values())]
+        return lags
+
     def state(self, x: Array, u: Array) -> Array:
         """The whole state, when the core is at `x` and the input has long been `u`."""
         whole = self.held @ np.append(u, 1.0)

@@ -5,6 +5,7 @@ Estimators are recognised by their attributes, since they import the exports the
 
 import copy
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -50,6 +51,15 @@ def training_inputs(estimator: Any) -> Array:
     """Return a sample of the rows of X that the estimator was fitted to."""
     units = estimator._fitted.units
     return units.X.undo(estimator._fitted.identified.regime.v[:, np.argsort(units.order)])
+
+
+def training_scheduling(estimator: Any) -> Array:
+    """Return the scheduling at those rows."""
+    fitted = estimator._fitted
+    # The sample holds the inputs as the plant met them, after any dead time.
+    model = replace(fitted, identified=replace(fitted.identified, delay=())).model()
+    states = fitted.identified.regime_states()[:, : model.n_states]
+    return model.scheduling(states, training_inputs(estimator)).clip(*model.scheduling_range.T)
 
 
 def spreads(estimator: Any) -> tuple[Array, Array]:

@@ -115,9 +115,8 @@ def operating_point(
         x = _rest(dead_time, estimator, row)
     else:
         x, row = _hold(core, estimator, row, as_vector(y, lpv.output_names, "y"))
-    nominal = steady_state(core, x, row)
-    std = standard_deviation(estimator, core, x, row)
-    whole = dead_time.state(x, row)
+    nominal, whole = steady_state(core, x, row), dead_time.state(x, row)
+    std = standard_deviation(estimator, nominal, whole, row)
     if estimator is not None:
         _warn_if_unfamiliar(estimator, whole, row)
     return OperatingPoint(

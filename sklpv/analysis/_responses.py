@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,10 +11,18 @@ from scipy.optimize import linear_sum_assignment
 from sklpv._estimators.base import check_confidence
 from sklpv._model.lpv import LPVModel
 from sklpv._plant.arguments import as_vector
+from sklpv._plant.dead_time import DeadTime
 from sklpv._plant.estimators import as_model
 from sklpv._typing import Array
 
 Matrices = tuple[Array, Array, Array, Array]
+
+
+class Delayed(NamedTuple):
+    """A linear system, whose inputs each arrive some samples late."""
+
+    matrices: Matrices
+    lags: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,19 +83,21 @@ def frequency_response_band(
     model = as_model(model)
     if operating_point is None:
         rho = _checked(draws, rho)
-        systems = [one.matrices(rho) for one in (model, *draws)]
+        systems = [_frozen(one, rho) for one in (model, *draws)]
     elif rho is None:
         systems = linearisations(model, draws, operating_point)
     else:
         raise ValueError("Pass rho for a frozen system or operating_point, not both.")
     dt = model.dt or 1.0
     if omega is None:
-        slowest = np.abs(1 - np.linalg.eigvals(systems[0][0])).min()
+        slowest = np.abs(1 - np.linalg.eigvals(systems[0].matrices[0])).min()
         omega = np.geomspace(np.clip(slowest / 10, 1e-5, 0.01), np.pi, 200) / dt
     frequencies = np.atleast_1d(np.asarray(omega, float))
-    responses = np.array([frequency_response(system, frequencies * dt) for system in systems])
+    angles, tails = frequencies * dt, [(1 - confidence) / 2, (1 + confidence) / 2]
+    responses = np.array([frequency_response(system.matrices, angles) for system in systems])
     nominal, drawn = responses[0], responses[1:]
-    phase, tails = np.unwrap(np.angle(nominal)), [(1 - confidence) / 2, (1 + confidence) / 2]
+    # Dead time turns the phase faster than any grid could unwrap.
+    phase = np.unwrap(np.angle(nominal)) - np.outer(systems[0].lags, angles)
     return FrequencyBand(
         frequencies,
         np.abs(nominal),
@@ -132,19 +142,26 @@ def frequency_response(system: Matrices, angles: Array) -> Array:
     return np.moveaxis(C @ np.linalg.solve(z * np.eye(len(A)) - A, B[None]) + D, 0, -1)
 
 
-def linearisations(model: LPVModel, draws: Sequence[LPVModel], point: Any) -> list[Matrices]:
+def linearisations(model: LPVModel, draws: Sequence[LPVModel], point: Any) -> list[Delayed]:
     """Linearise the model at an operating point or an input, then each draw at that input."""
     _checked(draws, None)
     u = as_vector(getattr(point, "u", point), model.feature_names, "An operating point's input")
     x = model.equilibrium(u, getattr(point, "x", None))[0]
 
-    def at_rest(draw: LPVModel) -> Array:
+    def linearised(one: LPVModel) -> Delayed:
+        dead_time = DeadTime.of(one)
         try:
-            return draw.equilibrium(u, x)[0]
-        except ValueError:
-            return draw.equilibrium(u)[0]
+            rest = dead_time.core.equilibrium(u, x[dead_time.depth == 0])[0]
+        except (ValueError, IndexError):  # none near x, or a model of another order
+            rest = dead_time.core.equilibrium(u)[0]
+        return Delayed(dead_time.core._jacobians(rest, u), dead_time.lags)
 
-    return [model._jacobians(x, u), *(draw._jacobians(at_rest(draw), u) for draw in draws)]
+    return [linearised(one) for one in (model, *draws)]
+
+
+def _frozen(model: LPVModel, rho: ArrayLike) -> Delayed:
+    dead_time = DeadTime.of(model)
+    return Delayed(dead_time.core.matrices(rho), dead_time.lags[model.input_columns])
 
 
 def _checked(draws: Sequence[LPVModel], rho: ArrayLike | None) -> ArrayLike:

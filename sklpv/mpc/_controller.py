@@ -134,13 +134,9 @@ class MPC:
             move_weight = 0.1 * np.mean((weight * y_spread**2)[weight > 0]) / scale**2
         if violation_weight is None:
             violation_weight = 1e4 * np.where(weight > 0, weight, weight.max())
-        dead_time = DeadTime.of(lpv)
-        delays = [
-            dead_time.depth[tap] for k, tap in dead_time.taps.items() if k in self._manipulated
-        ]
         self._program = Program(
             horizon=horizon,
-            n_predictions=horizon + int(max(delays, default=0)),
+            n_predictions=horizon + int(DeadTime.of(lpv).lags[self._manipulated].max()),
             output_weight=weight,
             move_weight=as_weights(move_weight, m, "move_weight", zero=True),
             violation_weight=as_weights(violation_weight, p, "violation_weight") * bounded,

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sklpv._plant.estimators import as_estimator, training_inputs
+from sklpv._plant.estimators import as_estimator, training_scheduling
 from sklpv._typing import Array, Seed
 from sklpv.analysis import FrequencyBand, frequency_response_band
 from sklpv.plotting._axes import grid
@@ -167,14 +167,9 @@ class BodeDisplay:
 
 
 def _visited(estimator: Any) -> Array:
-    model, start = estimator.model_, np.atleast_2d(estimator.x0_)[0]
-    if model.n_scheduling == 0:
+    if estimator.model_.n_scheduling == 0:
         return np.zeros((1, 0))
-    X, states = training_inputs(estimator), [start]
-    for row in X[:-1]:
-        x = model.step(states[-1], row)[0]
-        states.append(x if np.abs(x).max() < 1e12 else start)  # an unstable model runs away
-    rho = model.scheduling(states, X).clip(*model.scheduling_range.T)
+    rho = training_scheduling(estimator)
     direction = np.linalg.svd(rho - rho.mean(axis=0), full_matrices=False)[2][0]
     ranked = np.argsort(rho @ direction * np.sign(direction[0]))
     return rho[ranked[(len(rho) * np.array([0.02, 0.5, 0.98])).astype(int)]]

@@ -13,7 +13,7 @@ from sklpv._estimators.base import check_confidence
 from sklpv._plant.estimators import as_estimator, training_inputs
 from sklpv._typing import Array, Seed
 from sklpv.analysis import OperatingPoint
-from sklpv.analysis._responses import Matrices, linearisations
+from sklpv.analysis._responses import Delayed, linearisations
 from sklpv.plotting._axes import grid, time_axis
 from sklpv.plotting._operating_points import as_points, label, legend
 
@@ -136,12 +136,13 @@ class StepResponseDisplay:
         return self
 
 
-def _step(system: Matrices, n_samples: int) -> Array:
-    A, B, C, D = system
+def _step(system: Delayed, n_samples: int) -> Array:
+    A, B, C, D = system.matrices
     x, response = np.zeros_like(B), []
-    for _ in range(n_samples):
-        response.append(C @ x + D)
-        x = A @ x + B
+    for k in range(n_samples):
+        arrived = k >= system.lags
+        response.append(C @ x + D * arrived)
+        x = A @ x + B * arrived
     return np.array(response)
 
 
@@ -151,6 +152,7 @@ def _settling_samples(point: OperatingPoint) -> int:
     slowest = min(abs(point.time_constants[0]) / system.dt, 1000)
     if not point.stable:
         return dead_time + int(4 * slowest) + 2
-    steps = _step((system.A, system.B, system.C, system.D), dead_time + int(8 * slowest) + 10)
+    whole = Delayed((system.A, system.B, system.C, system.D), np.zeros(system.ninputs))
+    steps = _step(whole, dead_time + int(8 * slowest) + 10)
     unsettled = (np.abs(steps - point.gain) > 0.02 * np.abs(steps).max(axis=0)).any(axis=(1, 2))
     return max(int(1.5 * np.flatnonzero(unsettled).max(initial=0)), 10)
