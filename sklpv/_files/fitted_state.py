@@ -12,12 +12,16 @@ from sklpv._estimators.simulation import Fitted
 from sklpv._kernels.partials import ACTIVATIONS
 from sklpv._kernels.structure import Structure
 from sklpv._model.units import Scale, Units
+from sklpv._selection.linear_search import DISTURBANCES
 from sklpv._selection.report import Design, Selection
 from sklpv._typing import Array
 from sklpv._uncertainty.calibration import Calibration, Member
 from sklpv._uncertainty.identified import Identified, Regime
 from sklpv._uncertainty.posterior import Laplace
 from sklpv._uncertainty.volatility import Volatility
+
+_MAPS = "bounded", "unbounded", "measured"
+_MAX_IDLE_PARAMETERS = 100_000  # fitting as many would take a terabyte
 
 
 def encode(fitted: Fitted) -> tuple[dict[str, Any], dict[str, Array]]:
@@ -95,7 +99,7 @@ def encode(fitted: Fitted) -> tuple[dict[str, Any], dict[str, Array]]:
 def decode(document: dict[str, Any], array: Callable[..., Array]) -> Fitted:
     """`array(name, shape, kind)` reads one array, and refuses any other shape."""
     document = _as_version_3(document)
-    structure, delay = _structure(document["structure"]), tuple(map(int, document["delay"]))
+    structure, delay = _structure(document["structure"]), _counts(document["delay"])
     n, p, n_y = structure.order, structure.n_parameters, structure.n_outputs
     n_v, n_records = structure.n_inputs + structure.n_measured, len(document["record_keys"])
     posterior = Laplace(
@@ -154,7 +158,7 @@ def decode(document: dict[str, Any], array: Callable[..., Array]) -> Fitted:
         n_determined=float(document["n_determined"]),
         counts=array("counts", (n_y,), "i"),
         residual_std=array("residual_std", (n_y,)),
-        disturbance=str(document["disturbance"]),
+        disturbance=_disturbance(document["disturbance"]),
         delay=delay,
         pasts=array("pasts", (n_records, max(delay), n_v)) if any(delay) else None,
         volatility=Volatility(*array("volatility", (2, n_y))) if document["volatile"] else None,
@@ -163,19 +167,23 @@ def decode(document: dict[str, Any], array: Callable[..., Array]) -> Fitted:
     units = Units(
         Scale(array("X_centre", (n_v,)), array("X_spread", (n_v,))),
         Scale(array("y_centre", (n_y,)), array("y_spread", (n_y,))),
-        tuple(document["scheduling_columns"]),
+        _counts(document["scheduling_columns"]),
         tuple(document["feature_names"]),
         tuple(document["output_names"]),
         document["dt"],
         bool(document["flat_output"]),
     )
-    if sorted(units.order) != list(range(n_v)) or len(units.output_names) != n_y:
+    sizes = len(units.input_names), len(units.output_names)
+    if sorted(units.order) != list(range(n_v)) or sizes != (structure.n_inputs, n_y):
         raise ValueError("the signal names do not match the structure")
     if starts[0] != 0 or np.any(np.diff(starts, append=len(identified.regime.v)) <= 0):
         raise ValueError("regime_starts is out of order")
     form, report = _structure(document["form"]), document["selection"]
-    if structure.plant not in (form, form.linear) or len(delay) != form.n_inputs or min(delay) < 0:
+    if structure.plant not in (form, form.linear) or len(delay) != form.n_inputs:
         raise ValueError("the form or the delay does not match the structure")
+    # No array vouches for the size of an idle network, which `model_` fills with zeros.
+    if form.n_parameters > max(p, _MAX_IDLE_PARAMETERS):
+        raise ValueError("the form is too large")
     errors = {_design(design): float(error) for design, error in report["errors"]}
     X_print, y_print = document["fingerprints"]
     return Fitted(
@@ -214,15 +222,31 @@ def _as_version_3(document: dict[str, Any]) -> dict[str, Any]:
 
 def _design(fields: list[Any]) -> Design:
     n_states, disturbance, delay, n_scheduling, hidden = fields
-    return Design(int(n_states), str(disturbance), tuple(delay), int(n_scheduling), tuple(hidden))
+    n_states, n_scheduling = _counts([n_states, n_scheduling])
+    return Design(
+        n_states, _disturbance(disturbance), _counts(delay), n_scheduling, _counts(hidden)
+    )
 
 
 def _structure(fields: dict[str, Any]) -> Structure:
-    structure = Structure(**{**fields, "hidden": tuple(fields["hidden"])})
-    if structure.activation not in ACTIVATIONS or structure.scheduling_map not in (
-        "bounded",
-        "unbounded",
-        "measured",
-    ):
+    s = Structure(**{**fields, "hidden": _counts(fields["hidden"])})
+    _counts([s.n_states, s.n_inputs, s.n_outputs, s.n_measured, s.n_scheduling, s.n_lags])
+    if s.activation not in ACTIVATIONS or s.scheduling_map not in _MAPS:
         raise ValueError("the network is of an unknown kind")
-    return structure
+    if not all(flag in (False, True) for flag in (s.feedthrough, s.intercept, s.corrected)):
+        raise ValueError("a switch of the structure is neither true nor false")
+    if not 0 <= s.ma_pole < 1:
+        raise ValueError("the moving average of the disturbance is unstable")
+    return s
+
+
+def _counts(values: list[Any]) -> tuple[int, ...]:
+    if not all(type(value) is int and value >= 0 for value in values):
+        raise ValueError(f"{values} are not all counts")
+    return tuple(values)
+
+
+def _disturbance(name: str) -> str:
+    if name not in DISTURBANCES:
+        raise ValueError(f"{name!r} is no disturbance model")
+    return name

@@ -6,22 +6,24 @@ import stat
 import struct
 import tracemalloc
 import zipfile
+from itertools import product
 
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 import sklpv
 from tests import plants
+from tests.analysis import fits
 from tests.files.test_files import rewrite
 from tests.plants import bla, lpv, record
 
+pytestmark = pytest.mark.filterwarnings("ignore:The plant is unstable")  # an edit may say so
 U, Y = record(plants.linear, 100)
 X = pd.DataFrame({"u": U[:, 0]}, index=0.1 * np.arange(100)).drop(index=5.0)
 Y = np.delete(Y, 50)
+WRONG = None, -1, 0, 10**12, 0.5, np.nan, "x", [], [[]], {}, True
 
 
 @pytest.fixture(scope="module")
@@ -44,21 +46,20 @@ def load_in_bounded_memory(path):
         assert peak < 2**22
 
 
-@settings(max_examples=200)
-@given(st.integers(0, 2**32))
-def test_damaged_bytes_are_refused_or_harmless(original, seed):
-    (path, whole, expected), rng = original, np.random.default_rng(seed)
-    raw, directory = bytearray(whole), whole.index(b"PK\x01\x02")
-    at, size = rng.integers(rng.choice([0, directory]), len(raw)), rng.integers(1, 9)
-    raw[at : at + size] = [
-        bytes([raw[at] ^ 1 << size - 1]) + raw[at + 1 : at + size],
-        rng.bytes(size),
-        b"\xff" * size,
-        b"",
-    ][rng.integers(4)]
-    path.write_bytes(raw)
-    if (model := load_in_bounded_memory(path)) is not None:
-        assert_array_equal(model.predict(X, return_std=True), expected)
+def test_damaged_bytes_are_refused_or_harmless(original):
+    (path, whole, expected), rng = original, np.random.default_rng(0)
+    for _ in range(200):
+        raw, directory = bytearray(whole), whole.index(b"PK\x01\x02")
+        at, size = rng.integers(rng.choice([0, directory]), len(raw)), rng.integers(1, 9)
+        raw[at : at + size] = [
+            bytes([raw[at] ^ 1 << size - 1]) + raw[at + 1 : at + size],
+            rng.bytes(size),
+            b"\xff" * size,
+            b"",
+        ][rng.integers(4)]
+        path.write_bytes(raw)
+        if (model := load_in_bounded_memory(path)) is not None:
+            assert_array_equal(model.predict(X, return_std=True), expected)
 
 
 def entries(node):
@@ -68,23 +69,49 @@ def entries(node):
             yield from entries(node[key])
 
 
-@settings(max_examples=200)
-@given(st.integers(0, 2**32))
-def test_an_edited_document_is_refused_or_gives_a_model_that_works(original, seed):
-    def edit(text):
+def attack_the_document(path, rows, share):
+    """Put wrong values in place of entries, one at a time. Return how many files still load."""
+    whole, rng, loaded = path.read_bytes(), np.random.default_rng(0), 0
+    with zipfile.ZipFile(path) as archive:
+        document = json.loads(archive.read("model.json"))
+    for (node, key), value in product(list(entries(document)), WRONG):
+        if rng.random() < share:
+            node[key], right = value, node[key]
+            path.write_bytes(whole)
+            rewrite(path, "model.json", lambda _: json.dumps(document))
+            node[key] = right
+            if (model := load_in_bounded_memory(path)) is not None:
+                assert np.isfinite(model.predict(rows, return_std=True)).all(), (key, value)
+                assert model.summary()
+                loaded += 1
+    return loaded
+
+
+def test_an_edited_document_is_refused_or_gives_a_model_that_works(original):
+    path, whole, _ = original
+    path.write_bytes(whole)
+    assert attack_the_document(path, X.reset_index(drop=True), share=0.15)
+
+
+@pytest.mark.slow
+def test_no_edit_of_a_model_with_every_part_gets_through_and_breaks_it(tmp_path):
+    sklpv.save(fits.with_everything(), tmp_path / "model")
+    assert attack_the_document(tmp_path / "model", fits.disturbed_record(20)[0], share=0.3)
+
+
+def test_an_idle_network_cannot_be_made_huge(tmp_path):
+    model = lpv(n_states=2, max_iter=2, n_restarts=1).fit(X, Y)
+    assert model.selection_.linear
+
+    def widen(text):
         document = json.loads(text)
-        places = list(entries(document))
-        node, key = places[rng.integers(len(places))]
-        values = [None, -1, 0, 10**12, 0.5, np.nan, "x", [], [[]], {}, True]
-        node[key] = values[rng.integers(len(values))]
+        document["estimator"]["fitted"]["form"]["hidden"] = [10**7]
         return json.dumps(document)
 
-    (path, whole, _), rng = original, np.random.default_rng(seed)
-    path.write_bytes(whole)
-    rewrite(path, "model.json", edit)
-    if (model := load_in_bounded_memory(path)) is not None:
-        assert np.isfinite(model.predict(X.reset_index(drop=True), return_std=True)).all()
-        assert model.summary()
+    sklpv.save(model, path := tmp_path / "model")
+    assert_array_equal(sklpv.load(path).model_.parameters, model.model_.parameters)
+    rewrite(path, "model.json", widen)
+    assert load_in_bounded_memory(path) is None
 
 
 @pytest.mark.parametrize("at", range(6, 70, 4))

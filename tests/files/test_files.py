@@ -3,18 +3,20 @@ import json
 import os
 import pickle
 import zipfile
+from dataclasses import fields, is_dataclass
 from pathlib import Path
 
 import control
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 from scipy.io import loadmat
 from sklearn.frozen import FrozenEstimator
 
 import sklpv
 from tests import plants
+from tests.analysis import fits
 from tests.plants import bla, inputs, lpv, record
 
 DATA = Path(__file__).parent / "released"
@@ -70,6 +72,65 @@ def test_a_saved_estimator_comes_back_whole(build, tmp_path):
                 model.predict(X, return_std=True, **options),
                 rtol=1e-9,
             )
+
+
+def assert_same(ours, theirs, where="fitted"):
+    """Compare every field, so that one that the format forgets is noticed."""
+    if is_dataclass(ours):
+        for name in {field.name for field in fields(ours)} - {"damping"}:  # the solver's own
+            assert_same(getattr(ours, name), getattr(theirs, name), f"{where}.{name}")
+    elif isinstance(ours, tuple):
+        for k, pair in enumerate(zip(ours, theirs, strict=True)):
+            assert_same(*pair, f"{where}[{k}]")
+    else:
+        assert_array_equal(theirs, ours, where)
+
+
+@pytest.mark.parametrize("disturbance", ["none", "residual", "output", "innovation", "scheduled"])
+def test_every_disturbance_model_comes_back_with_its_delays_and_its_search(disturbance, tmp_path):
+    scheduled = disturbance == "scheduled"
+    model = fits.with_everything() if scheduled else fits.disturbed(disturbance)
+    assert model.disturbance_ == ("innovation" if scheduled else disturbance)
+    assert ("varying size" in model.summary()) == (disturbance != "none")
+    sklpv.save(model, tmp_path / "model")
+    loaded, (X, y) = sklpv.load(tmp_path / "model"), fits.disturbed_record(50, 5)
+    assert_same(model._fitted, loaded._fitted)
+    assert loaded.selection_ == model.selection_
+    assert_array_equal(loaded.delay_, model.delay)
+    for options in {}, {"y_init": y[:20]}:
+        assert_allclose(
+            loaded.predict(X, return_std=True, **options),
+            model.predict(X, return_std=True, **options),
+        )
+    if scheduled:
+        assert_allclose(
+            loaded.predict_ahead(X, y, 3, return_std=True),
+            model.predict_ahead(X, y, 3, return_std=True),
+        )
+
+
+def test_what_was_made_of_the_time_stamps_comes_back(tmp_path):
+    kept = np.r_[:100, 103:200, 260:300]
+    X = pd.DataFrame(U[kept], columns=["u"], index=pd.to_timedelta(2 * kept, unit="s"))
+    model = bla().fit(X, Y[kept])
+    sklpv.save(model, tmp_path / "model")
+    loaded = sklpv.load(tmp_path / "model")
+    assert "3 missing sample(s) bridged" in loaded.summary()
+    assert_same(model._fitted, loaded._fitted)
+    assert_allclose(loaded.predict(X), model.predict(X))
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_released_file_forecasts_and_filters(version):
+    model = sklpv.load(DATA / f"version{version}.sklpv")
+    u, y = record(plants.nonlinear, 200, seed=7)
+    mean, std = model.predict_ahead(u, y, return_std=True)
+    assert plants.rms((mean - y)[20:]) < 1.5 * plants.NOISE
+    assert np.mean((np.abs(mean - y) < 1.96 * std)[20:]) > 0.9
+    running = model.make_filter()
+    for row, measurement in zip(u[:-1], y, strict=False):
+        running.update(row, measurement)
+    assert_allclose(np.ravel(running.forecast(u[-1:], return_std=True)), [mean[-1], std[-1]])
 
 
 @pytest.mark.parametrize("version", [1, 2])
