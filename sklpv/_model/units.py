@@ -144,7 +144,7 @@ class Units:
 def _read_delayed(M: Array, n_states: int, delay: tuple[int, ...]) -> Array:
     """Widen the columns [x, u, ...] to [x, registers, u, ...]. A late u is its last register."""
     wide = np.insert(M, [n_states] * sum(delay), 0.0, axis=-1)
-    for k in np.flatnonzero(delay):
+    for k in np.flatnonzero(delay).tolist():
         end, own = n_states + sum(delay[: k + 1]) - 1, n_states + sum(delay) + k
         wide[..., [end, own]] = wide[..., [own, end]]
     return wide

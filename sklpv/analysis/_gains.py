@@ -9,7 +9,7 @@ from sklpv._typing import Array
 from sklpv.analysis import _lmi
 
 # The inequalities take minutes beyond this, which a long dead time soon passes.
-_MAX_STATES = 32
+MAX_STATES = 32
 
 
 class Problem(NamedTuple):
@@ -48,7 +48,7 @@ def scheduled_gain(problem: Problem, corners: Array) -> tuple[Array, Array] | No
     """Return the stacked K and the P that bound the cost under u = -K(rho) x, over a box."""
     cp, (A, B, C, D) = _lmi.cvxpy(), problem.at(corners)
     n, m = B.shape[1:]
-    if n > _MAX_STATES:
+    if n > MAX_STATES:
         return None
     # A small cost on every state keeps P definite. The Riccati solution scales the problem.
     cost = np.mean(C.mT @ C, axis=0)

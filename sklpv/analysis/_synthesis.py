@@ -12,7 +12,7 @@ from sklpv._plant.arguments import as_row, as_weights
 from sklpv._plant.estimators import as_model
 from sklpv._typing import Array
 from sklpv.analysis import _lmi
-from sklpv.analysis._gains import Problem, riccati_gain, scheduled_gain
+from sklpv.analysis._gains import MAX_STATES, Problem, riccati_gain, scheduled_gain
 from sklpv.analysis._operating_point import OperatingPoint
 
 if TYPE_CHECKING:
@@ -151,16 +151,15 @@ def _design(
     scheduled = scheduled_gain(problem, corners)
     if scheduled is not None and problem.is_stabilised(scheduled[0], rho):
         return scheduled
-    message = f"Found no {what} with one Lyapunov matrix over the scheduling box."
+    reason = f"Found no {what} with one Lyapunov matrix over the scheduling box."
+    remedy = "Pass a smaller box, or fit with stable=True or a lower n_scheduling."
+    if problem.A.shape[1] > MAX_STATES:
+        reason = f"The {what} has more than {MAX_STATES} states, too many to schedule."
+        remedy = "sklpv.mpc.MPC handles such models, dead time included."
     if not may_fall_back:
-        raise ValueError(
-            f"{message} That does not show that none exists. Pass a smaller box, or none, or "
-            "fit with stable=True or a lower n_scheduling."
-        )
+        raise ValueError(f"{reason} {remedy} With no box, the gain may be a constant one.")
     warnings.warn(
-        f"{message} Its gain is the constant LQG gain of the set point. Pass a smaller box to "
-        "schedule it.",
-        stacklevel=4,
+        f"{reason} Its gain is the constant LQG gain of the set point. {remedy}", stacklevel=4
     )
     return constant
 

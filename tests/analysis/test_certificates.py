@@ -24,10 +24,10 @@ KINDS = [
 ]
 
 
-def probes(rng, columns, runs=60):
+def probes(rng, columns, n=N, runs=60):
     """Steps, sinusoids and noise, each with a peak of at most 1."""
     omega = rng.choice([0, np.pi, *rng.uniform(0, np.pi, 2)], (runs, 1, 1))
-    waves = np.cos(omega * np.arange(N)[:, None]) * rng.uniform(-1, 1, (runs, 1, columns))
+    waves = np.cos(omega * np.arange(n)[:, None]) * rng.uniform(-1, 1, (runs, 1, columns))
     waves[::5] = rng.uniform(-1, 1, waves[::5].shape)
     return waves
 
@@ -44,12 +44,12 @@ def worst_ratio(model, box, reference, change, x):
         )
 
 
-def attack_gain(model, certificate, u, rng):
+def attack_gain(model, certificate, u, rng, n=N):
     """Return the greatest gain seen about a constant input, over the certified one."""
-    change = probes(rng, len(u)) * 10 ** rng.uniform(-3, 2, (60, 1, 1))
+    change = probes(rng, len(u), n) * 10 ** rng.uniform(-3, 2, (60, 1, 1))
     reference = np.zeros_like(change) + u
     for column in model.scheduling_columns:
-        reference[..., column] = probes(rng, 1)[..., 0]
+        reference[..., column] = probes(rng, 1, n)[..., 0]
     # Late starts meet the reference at other points of its way, and at rest.
     change[1::3, :2], change[2::3, :40] = 1e-5, 1e-5
     zero = np.zeros(model.n_states)

@@ -110,6 +110,30 @@ def test_a_stable_fit_is_certified_and_its_draws_are_counted():
     assert 0 < visited.share_covered(draws) == np.mean(np.less(worst, 0))
 
 
+def test_stable_holds_through_refits_on_a_plant_that_is_not():
+    def data(seed, low, high, gain=1.0):
+        """The pole is `gain` times the second column."""
+        u, x = inputs(300, seed)[:, 0], [0.0]
+        p = (high + low) / 2 + (high - low) / 2 * np.sin(np.arange(300) / 3)
+        for force, pole in zip(u[:-1], gain * p, strict=False):
+            x.append(pole * x[-1] + force)
+        return np.column_stack([u, p]), plants.noisy(np.array(x), seed)
+
+    def slowest(model):
+        return max(abs(vertex.A.item()) for vertex in model.model_.vertices())
+
+    options = {"scheduling_features": [1], "scheduling_map": "measured", "n_restarts": 1}
+    model = lpv(n_states=1, stable=True, warm_start=True, **options).fit(*data(0, 0.2, 0.6))
+    for refit in model.fit, model.update_posterior:
+        with pytest.raises(ValueError, match="range of the first fit"):
+            refit(*data(1, 0.2, 1.1))
+    assert slowest(model) == pytest.approx(0.6, abs=0.01)
+    for refit in model.fit, model.update_posterior:
+        refit(*data(2, 0.201, 0.599, gain=2.0))
+        assert 0.95 < slowest(model) < 1
+        assert analysis.quadratic_stability(model)
+
+
 def test_bands_on_the_frequency_response_and_poles_hold_the_truth():
     model, true = bla().fit(*record(plants.linear)), control.tf([0.3, 0.15], [1, -1.2, 0.52], True)
     draws = model.posterior_.sample(100, 0)

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from sklpv import analysis
 from tests.analysis.models import delayed, plant, random_model
 
-FALLBACK = "ignore:Found no .* with one Lyapunov matrix"
+FALLBACK = "ignore:.*the constant LQG gain"
 
 
 def advance(model, controller, state, load=0.0):
