@@ -8,7 +8,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from sklpv._export.c_filter import filter_files
 from sklpv._model.lpv import LPVModel
 from sklpv._plant.estimators import as_estimator, as_model
 from sklpv._typing import Array
@@ -94,7 +96,14 @@ void {name}_step(double *x, const double *u, double *y)
 """
 
 
-def export_c(model: Any, folder: str | os.PathLike[str], name: str = "model") -> tuple[Path, Path]:
+def export_c(
+    model: Any,
+    folder: str | os.PathLike[str],
+    name: str = "model",
+    *,
+    with_filter: bool = False,
+    drift: ArrayLike | None = None,
+) -> tuple[Path, ...]:
     """Write the model as C99 that allocates nothing and needs only libm.
 
     ``void NAME_init(double *x)`` sets the initial state, and
@@ -110,11 +119,16 @@ def export_c(model: Any, folder: str | os.PathLike[str], name: str = "model") ->
         Where to write. It is made if it is missing.
     name : str, default="model"
         A C identifier. It names the two files, and starts every symbol in them.
+    with_filter : bool, default=False
+        Also write an estimator's ``make_filter``, without its bands. Writing it needs
+        the ``mpc`` extra.
+    drift : float or array-like of shape (n_features,), optional
+        As in ``make_filter``.
 
     Returns
     -------
-    header, source : pathlib.Path
-        ``NAME.h`` and ``NAME.c``.
+    tuple of pathlib.Path
+        ``NAME.h`` and ``NAME.c``, then any ``NAME_filter.h`` and ``NAME_filter.c``.
     """
     if not (isinstance(name, str) and re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", name)):
         raise ValueError(
@@ -127,11 +141,15 @@ def export_c(model: Any, folder: str | os.PathLike[str], name: str = "model") ->
     x0 = np.zeros(lpv.n_states) if model is lpv else np.atleast_2d(as_estimator(model).x0_)[0]
     if not np.isfinite([*lpv.parameters, *x0]).all():
         raise ValueError("The model holds NaN or infinity, which C cannot express. Fit it again.")
-    header, source = Path(folder, f"{name}.h"), Path(folder, f"{name}.c")
-    header.parent.mkdir(parents=True, exist_ok=True)
-    header.write_text(_header(lpv, name), "ascii")
-    source.write_text(_source(lpv, x0, name), "ascii")
-    return header, source
+    files = {f"{name}.h": _header(lpv, name), f"{name}.c": _source(lpv, x0, name)}
+    if with_filter:
+        files |= filter_files(as_estimator(model).make_filter(drift=drift), name)
+    elif drift is not None:
+        raise ValueError("drift belongs to the filter. Pass with_filter=True too.")
+    Path(folder).mkdir(parents=True, exist_ok=True)
+    for file, text in files.items():
+        Path(folder, file).write_text(text, "ascii")
+    return tuple(Path(folder, file) for file in files)
 
 
 def _header(model: LPVModel, name: str) -> str:

@@ -11,11 +11,14 @@ from scipy.special import ndtri
 from sklearn.utils import check_scalar
 
 from sklpv._estimators.base import check_confidence
+from sklpv._export.kalman import Kalman
 from sklpv._extras import require
 from sklpv._plant.arguments import as_bounds, as_vector, as_weights
-from sklpv._plant.dead_time import DeadTime
 from sklpv._plant.estimators import as_estimator, spreads, training_inputs
 from sklpv._typing import Array
+from sklpv.exceptions import DivergenceWarning
+from sklpv.mpc._buffers import Buffered
+from sklpv.mpc._forecast import forecast
 from sklpv.mpc._qp import Bounds, Goal, Program
 from sklpv.mpc._signals import measured_columns, preview
 
@@ -23,6 +26,10 @@ from sklpv.mpc._signals import measured_columns, preview
 _DRIFT = 0.01
 _SMALL_CHANGE = 0.1
 _HALVINGS = 5
+_LOST = (
+    "MPC's estimate of the state ran away, so it started afresh. Check the units of y, and keep "
+    "input_bounds near the training range."
+)
 
 
 class MPC:
@@ -75,8 +82,6 @@ class MPC:
 
     Attributes
     ----------
-    filter : Filter
-        The running estimate.
     plan : ndarray of shape (horizon, n_manipulated)
         The inputs that the last step planned. It returned the first row.
 
@@ -113,7 +118,7 @@ class MPC:
         require("casadi", "mpc")
         estimator = as_estimator(model)
         lpv, (u_spread, y_spread) = estimator.model_, spreads(estimator)
-        check_scalar(horizon, "horizon", Integral, min_val=1)
+        horizon = int(check_scalar(horizon, "horizon", Integral, min_val=1))
         self._max_iter = check_scalar(max_iter, "max_iter", Integral, min_val=1)
         self._measured = measured_columns(lpv, measured_inputs)
         self._manipulated = [k for k in range(len(u_spread)) if k not in self._measured]
@@ -134,9 +139,17 @@ class MPC:
             move_weight = 0.1 * np.mean((weight * y_spread**2)[weight > 0]) / scale**2
         if violation_weight is None:
             violation_weight = 1e4 * np.where(weight > 0, weight, weight.max())
+
+        drifts = np.zeros(len(u_spread))
+        drift = _DRIFT * scale if drift is None else drift
+        drifts[self._manipulated] = as_weights(drift, m, "drift", zero=True)
+        self._first_filter = estimator.make_filter(drift=drifts)
+        kalman = Kalman(self._first_filter)
+        self._first_memory = kalman.start
+        n_predictions = horizon + int(kalman.lags[self._manipulated].max())
         self._program = Program(
             horizon=horizon,
-            n_predictions=horizon + int(DeadTime.of(lpv).lags[self._manipulated].max()),
+            n_predictions=n_predictions,
             output_weight=weight,
             move_weight=as_weights(move_weight, m, "move_weight", zero=True),
             violation_weight=as_weights(violation_weight, p, "violation_weight") * bounded,
@@ -145,10 +158,8 @@ class MPC:
             scale=scale,
         )
 
-        drifts = np.zeros(len(u_spread))
-        drift = _DRIFT * scale if drift is None else drift
-        drifts[self._manipulated] = as_weights(drift, m, "drift", zero=True)
-        self._first_filter = estimator.make_filter(drift=drifts)
+        self._correct, self._advance = Buffered(kalman.correct()), Buffered(kalman.advance())
+        self._predict = Buffered(forecast(kalman, self._manipulated, horizon, n_predictions))
         usual = training_inputs(estimator).mean(axis=0)[self._manipulated]
         self._usual_input = usual.clip(*self._program.input_bounds)
         self.reset(initial_input)
@@ -167,7 +178,9 @@ class MPC:
             u = as_vector(initial_input, self._input_names, "initial_input")
         if np.any(u != u.clip(*self._program.input_bounds)):
             raise ValueError(f"initial_input must lie within input_bounds; got {u.tolist()}.")
-        self.filter = copy.copy(self._first_filter)
+        self._memory = self._first_memory
+        # The fast filter has no bands, so the estimator's own runs beside it if they are needed.
+        self._bands = copy.copy(self._first_filter) if self._back_off else None
         self.plan = np.tile(u, (self._program.horizon, 1))
 
     def step(self, y: ArrayLike, setpoint: ArrayLike, measured: ArrayLike | None = None) -> Array:
@@ -178,7 +191,8 @@ class MPC:
         Parameters
         ----------
         y : array-like of shape (n_outputs,)
-            The outputs now. NaN marks one that was not measured.
+            The outputs now, while the last input still holds. NaN marks one that
+            was not measured.
         setpoint : array-like of shape (n_outputs,) or (n_samples, n_outputs)
             The wanted outputs. In a preview, the first row is for the next sample,
             and the last row is held.
@@ -195,10 +209,14 @@ class MPC:
         y = as_vector(y, self._output_names, "y", nan=True)
         setpoint = preview(setpoint, self._output_names, program.n_predictions, "setpoint")
         X = self._known_inputs(measured)
-        shifted = np.vstack([self.plan[1:], self.plan[-1:]])
+        X[0, self._manipulated] = previous
+        memory, _, lost = self._correct(self._memory, X[0], y)
+        if lost.item():
+            warnings.warn(_LOST, DivergenceWarning, stacklevel=2)
+        shifted = np.concatenate([self.plan[1:], self.plan[-1:]])
         with np.errstate(all="ignore"):  # a forecast that runs away is reported below
-            goal = Goal(previous, setpoint, self._backed_off(self._rows(X, shifted), y))
-            plan = self._improve(goal, shifted, X, y)
+            goal = Goal(previous, setpoint, self._backed_off(X, shifted, y))
+            plan = self._improve(goal, shifted, X, memory)
         if plan is None:
             warnings.warn(
                 "MPC found no plan, so it holds the last input. The forecast may have run away: "
@@ -210,8 +228,10 @@ class MPC:
         # The solver meets the limits to its tolerance; an actuator needs them met exactly.
         plan[0] = plan[0].clip(*(previous + program.move_bounds))
         plan = plan.clip(*program.input_bounds)
-        self.filter.update(self._rows(X, plan)[0], y)
-        self.plan = plan
+        X[0, self._manipulated] = plan[0]
+        if self._bands:
+            self._bands.update(X[0], y)
+        self._memory, self.plan = self._advance(memory, X[0])[0], plan
         return plan[0].copy()
 
     def _known_inputs(self, measured: ArrayLike | None) -> Array:
@@ -230,38 +250,34 @@ class MPC:
         X[: len(plan), self._manipulated], X[len(plan) :, self._manipulated] = plan, plan[-1]
         return X
 
-    def _backed_off(self, X: Array, y: Array) -> Bounds:
+    def _backed_off(self, X: Array, plan: Array, y: Array) -> Bounds:
         lower, upper = self._output_bounds
-        if not self._back_off:
+        if self._bands is None:
             return lower, upper
-        ahead = copy.copy(self.filter)
-        ahead.update(X[0], y)
+        ahead = copy.copy(self._bands).update(self._rows(X, plan)[0], y)
         std = ahead.forecast(X[1:], return_std=True)[1].reshape(len(X) - 1, -1)
         # Where the band is wider than the room between two bounds, aim for the middle.
         margin = np.minimum(self._back_off * std, (upper - lower) / 2)
         return lower + margin, np.maximum(upper - margin, lower + margin)
 
-    def _forecast(self, X: Array, plan: Array, y: Array) -> tuple[Array, Array]:
+    def _forecast(self, X: Array, plan: Array, memory: Array) -> tuple[Array, Array]:
         """The outputs from the next sample on, and their gradient with respect to the plan."""
-        mean, full = self.filter.linearize(self._rows(X, plan), y=y)
-        full = full[1:, :, :, self._manipulated]
-        gradient = full[:, :, : len(plan)]
-        gradient[:, :, -1] += full[:, :, len(plan) :].sum(axis=2)
-        return mean[1:], gradient
+        outputs, gradient = self._predict(memory, self._rows(X, plan))
+        return outputs.reshape(len(X) - 1, -1), gradient.reshape(len(outputs), -1)
 
-    def _improve(self, goal: Goal, plan: Array, X: Array, y: Array) -> Array | None:
+    def _improve(self, goal: Goal, plan: Array, X: Array, memory: Array) -> Array | None:
         """Gauss-Newton from a plan within the limits. A large change must lower the cost."""
-        program, (outputs, gradient) = self._program, self._forecast(X, plan, y)
+        program, (outputs, gradient) = self._program, self._forecast(X, plan, memory)
         for iteration in range(self._max_iter):
             target = program.solve(goal, plan, outputs, gradient)
             if target is None:
                 return plan if iteration else None
-            cost = program.cost(goal, plan, outputs)
+            before = outputs
             for _ in range(_HALVINGS):
-                if np.all(np.abs(target - plan) < _SMALL_CHANGE * program.scale):
+                if (np.abs(target - plan) < _SMALL_CHANGE * program.scale).all():
                     return target
-                outputs, gradient = self._forecast(X, target, y)
-                if program.cost(goal, target, outputs) <= cost:
+                outputs, gradient = self._forecast(X, target, memory)
+                if program.cost(goal, target, outputs) <= program.cost(goal, plan, before):
                     break
                 target = (target + plan) / 2
             else:

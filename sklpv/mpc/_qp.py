@@ -2,12 +2,12 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from sklpv._extras import require
 from sklpv._typing import Array
+from sklpv.mpc._buffers import Buffered
 
 Bounds = tuple[Array, Array]
 
@@ -48,49 +48,73 @@ class Program:
 
         The unknowns are the scaled change of the plan, then a slack for each bounded output.
         """
-        G = (gradient * self.scale).reshape(outputs.size, plan.size)
-        root, moves = np.sqrt(self.output_weight), self._moves(goal, plan)
-        J = np.tile(root, len(outputs))[:, None] * G
-        H = J.T @ J + self._move_hessian
-        g = J.T @ (root * (outputs - goal.setpoint)).ravel()
-        g += self._difference.T @ (moves * self.move_weight * self.scale).ravel()
+        G, moves = gradient * self._scales, self._moves(goal, plan).ravel()
+        weighted = G.T * self._output_weights
+        H = weighted @ G + self._move_hessian
+        g = weighted @ (outputs - goal.setpoint).ravel() + self._move_gradient @ moves
         size = H.diagonal().max()
         if not (np.isfinite(g).all() and 0 < size < np.inf):
             return None
 
-        soft, n = np.tile(self.violation_weight > 0, len(outputs)), plan.size
-        # In these units a slack costs 1, as the largest entry of the scaled H does.
-        unit = np.sqrt(np.tile(self.violation_weight, len(outputs))[soft] / size)
-        hessian, A = np.eye(n + len(unit)), self._constraints.copy()
-        hessian[:n, :n] = H / size + 1e-12 * np.eye(n)
-        A[len(A) - len(unit) :, :n] = unit[:, None] * G[soft]
-        limits = {}
-        for side, (name, far) in enumerate((("lb", -np.inf), ("ub", np.inf))):
-            room = ((self.input_bounds[side] - plan) / self.scale).ravel()
-            limits[f"{name}x"] = np.append(room, np.full(len(unit), far))
-            limits[f"{name}a"] = np.append(
-                ((self.move_bounds[side] - moves) / self.scale).ravel()[self._limited_moves],
-                unit * (goal.output_bounds[side] - outputs).ravel()[soft],
-            )
-        change = self._solver(h=hessian, g=np.append(g / size, 0 * unit), a=A, **limits)
-        return None if change is None else plan + change[:n].reshape(plan.shape) * self.scale
+        # Rows: the lower limits, then the upper ones.
+        room = (self._input_limits - plan.ravel()) / self._scales
+        limits = ((self._move_limits - moves) / self._scales)[:, self._limited_moves]
+        n, soft, A = plan.size, self._slack_weights > 0, self._constraints
+        hessian, linear = np.eye(A.shape[1]), np.zeros(A.shape[1])
+        hessian[:n, :n], linear[:n] = H / size + 1e-12 * hessian[:n, :n], g / size
+        if soft.any():
+            # In these units a slack costs 1, as the largest entry of the scaled H does.
+            unit, A = np.sqrt(self._slack_weights[soft] / size), A.copy()
+            A[-len(unit) :, :n] = unit[:, None] * G[soft]
+            gaps = [(bound - outputs).ravel()[soft] for bound in goal.output_bounds]
+            limits = np.hstack([limits, unit * gaps])
+            room = np.hstack([room, np.outer([-np.inf, np.inf], unit)])
+        change = self._solver(hessian, linear, A.T, *limits, *room)[0][:n]
+        if not (self._solver.stats()["success"] and np.isfinite(change).all()):
+            return None
+        return plan + (change * self._scales).reshape(plan.shape)
 
     def _moves(self, goal: Goal, plan: Array) -> Array:
-        return plan - np.vstack([goal.previous_input, plan[:-1]])
+        return plan - np.concatenate([goal.previous_input[None], plan[:-1]])
+
+    # The rest is the same at every step, with an entry for each one of a flat plan or forecast.
+
+    @cached_property
+    def _scales(self) -> Array:
+        return np.tile(self.scale, self.horizon)
+
+    @cached_property
+    def _output_weights(self) -> Array:
+        return np.tile(self.output_weight, self.n_predictions)
+
+    @cached_property
+    def _slack_weights(self) -> Array:
+        return np.tile(self.violation_weight, self.n_predictions)
+
+    @cached_property
+    def _input_limits(self) -> Array:
+        return np.tile(self.input_bounds, self.horizon)
+
+    @cached_property
+    def _move_limits(self) -> Array:
+        return np.tile(self.move_bounds, self.horizon)
 
     @cached_property
     def _difference(self) -> Array:
-        n = self.horizon * len(self.scale)
+        n = len(self._scales)
         return np.eye(n) - np.eye(n, k=-len(self.scale))
 
     @cached_property
+    def _move_gradient(self) -> Array:
+        return self._difference.T * np.tile(self.move_weight * self.scale, self.horizon)
+
+    @cached_property
     def _move_hessian(self) -> Array:
-        weights = np.tile(self.move_weight * self.scale**2, self.horizon)
-        return self._difference.T * weights @ self._difference
+        return self._move_gradient * self._scales @ self._difference
 
     @cached_property
     def _limited_moves(self) -> Array:
-        return np.tile(np.isfinite(self.move_bounds).any(axis=0), self.horizon)
+        return np.isfinite(self._move_limits).sum(axis=0) > 0
 
     @cached_property
     def _constraints(self) -> Array:
@@ -102,31 +126,9 @@ class Program:
         )
 
     @cached_property
-    def _solver(self) -> "_Solver":
-        return _Solver(*self._constraints.shape)
-
-
-class _Solver:
-    """DAQP, through CasADi's buffers: converting arrays would take longer than the solve."""
-
-    def __init__(self, n_constraints: int, n_unknowns: int) -> None:
-        ca, self._shape = require("casadi", "mpc"), (n_constraints, n_unknowns)
-        shapes = {
-            "h": ca.Sparsity.dense(n_unknowns, n_unknowns),
-            "a": ca.Sparsity.dense(*self._shape),
-        }
-        self._function = ca.conic("mpc", "daqp", shapes, {"error_on_fail": False})
-        self._buffer, self._evaluate = self._function.buffer()
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), self._shape
-
-    def __call__(self, **arguments: Array) -> Array | None:
-        flat = {name: value.flatten("F") for name, value in arguments.items()}
-        for name, value in flat.items():
-            self._buffer.set_arg(self._function.index_in(name), value.data)
-        solution = np.full(self._shape[1], np.nan)
-        self._buffer.set_res(self._function.index_out("x"), solution.data)
-        self._evaluate()
-        solved = self._buffer.stats()["success"] and np.isfinite(solution).all()
-        return solution if solved else None
+    def _solver(self) -> Buffered:
+        ca, (rows, n) = require("casadi", "mpc"), self._constraints.shape
+        shapes = {"h": ca.Sparsity.dense(n, n), "a": ca.Sparsity.dense(rows, n)}
+        solver = ca.conic("mpc", "daqp", shapes, {"error_on_fail": False})
+        names = "h", "g", "a", "lba", "uba", "lbx", "ubx"
+        return Buffered(solver, tuple(map(solver.index_in, names)))

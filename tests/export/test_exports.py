@@ -14,6 +14,7 @@ from sklearn.preprocessing import StandardScaler
 import sklpv
 from sklpv._export.casadi import to_casadi
 from tests import plants
+from tests.analysis import fits
 from tests.analysis.models import delayed, random_model, run
 
 GCC = ["gcc", "-std=c99", "-Wall", "-Wextra", "-pedantic", "-Werror"]
@@ -31,18 +32,24 @@ def through_c(model, X, folder):
     return Y
 
 
-def through_casadi(model, X, x0):
-    return to_casadi(model).mapaccum(len(X))(x0, X.T)[1].full().T
+def through_casadi(step, X, x0):
+    return step.mapaccum(len(X))(x0, X.T)[1].full().T
 
 
 def assert_exports_predict(estimator, X, folder):
     expected = estimator.predict(X).reshape(len(X), -1)
     assert_allclose(through_c(estimator, X, folder), expected, rtol=0, atol=1e-9)
-    assert_allclose(through_casadi(estimator.model_, X, estimator.x0_), expected, rtol=0, atol=1e-9)
+    step = estimator.to_casadi()
+    assert_allclose(through_casadi(step, X, estimator.x0_), expected, rtol=0, atol=1e-9)
 
 
 def test_the_exports_of_a_fit_match_predict(fitted, tmp_path):
     assert_exports_predict(fitted, plants.inputs(200, 1, fitted.n_features_in_), tmp_path)
+
+
+def test_the_exports_hold_the_dead_time_and_no_disturbance(tmp_path):
+    assert_exports_predict(fits.late(), plants.inputs(200, 1), tmp_path / "late")
+    assert_exports_predict(fits.with_everything(), fits.disturbed_record(99, 5)[0], tmp_path)
 
 
 @pytest.mark.parametrize("version", [1, 2])
@@ -56,10 +63,11 @@ def test_the_exports_of_a_released_file_match_predict(version, tmp_path):
 @pytest.mark.parametrize("activation", ["tanh", "relu", "logistic", "softplus", "identity"])
 def test_the_exports_of_every_kind_of_fit_match_predict(activation, scheduling_map, tmp_path):
     u, y = plants.record(plants.nonlinear, 300)
-    X = np.column_stack([3 + np.sin(np.arange(300) / 9), 50 * u + 200])
-    options = {"activation": activation, "scheduling_map": scheduling_map}
+    X = np.column_stack([3 + np.sin(np.arange(300) / 9), 50 * np.roll(u, -2) + 200])
+    options = {"activation": activation, "scheduling_map": scheduling_map, "delay": 2}
     model = plants.lpv(scheduling_features=[0], n_restarts=1, max_iter=8, **options)
     assert_exports_predict(model.fit(X, 3 * y + 300), X, tmp_path)
+    assert scheduling_map == "measured" or model.model_.A[1].any()
 
 
 @pytest.mark.parametrize("scheduling_map", ["bounded", "unbounded", "measured"])
@@ -70,7 +78,7 @@ def test_every_activation_and_map_is_exported_with_dead_time(activation, schedul
     X, x0 = plants.inputs(100, 0, len(model.feature_names)) / 3, np.zeros(model.n_states)
     expected = run(model, X[None], x0)[1][0]
     assert_allclose(through_c(model, X, tmp_path), expected, rtol=0, atol=1e-9)
-    assert_allclose(through_casadi(model, X, x0), expected, rtol=0, atol=1e-9)
+    assert_allclose(through_casadi(to_casadi(model), X, x0), expected, rtol=0, atol=1e-9)
 
 
 @pytest.mark.parametrize("activation", ["logistic", "softplus"])

@@ -1,4 +1,3 @@
-import copy
 import pickle
 import sys
 
@@ -12,8 +11,10 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from sklpv import BLAEstimator
+from sklpv.exceptions import DivergenceWarning
 from sklpv.mpc import MPC
 from tests import plants
+from tests.analysis import fits
 
 
 def lag(x, u):
@@ -59,7 +60,7 @@ def test_the_plan_minimises_the_stated_cost_within_the_limits(fitted_bla):
         violation_weight=50,
         initial_input=before,
     )
-    known, reference = copy.copy(controller.filter), np.outer([0.2, 0.5, 1, 1, 1], [1, -0.5])
+    known, reference = fitted_bla.make_filter(), np.outer([0.2, 0.5, 1, 1, 1], [1, -0.5])
     controller.step([np.nan, np.nan], reference)
 
     def cost(flat):
@@ -77,6 +78,26 @@ def test_the_plan_minimises_the_stated_cost_within_the_limits(fitted_bla):
         cost, np.tile(before, 5), bounds=[(-1, 0.8), (-0.3, 1)] * 5, constraints=limits, tol=1e-12
     )
     assert_allclose(controller.plan.ravel(), best.x, atol=1e-3)
+
+
+def test_the_forecast_and_its_gradient_are_those_of_make_filter():
+    model, (X, y) = fits.with_everything(), fits.disturbed_record(20, 5)
+    controller = MPC(model, 4, drift=[1.0, 0.03])
+    known = model.make_filter(drift=[0, 1.0, 0.03])
+    for row, measurement in zip(X, y, strict=True):
+        controller._memory = controller._correct(controller._memory, row, measurement)[0]
+        controller._memory = controller._advance(controller._memory, row)[0]
+        known.update(row, measurement)
+    U, plan = X[:8].copy(), X[8:12, 1:]
+
+    def expected(plan):
+        return known.forecast(np.column_stack([U[:, 0], plan[np.minimum(range(8), 3)]]))[1:]
+
+    outputs, gradient = controller._forecast(U.copy(), plan, controller._memory)
+    assert_allclose(outputs, expected(plan), atol=1e-9)
+    steps = 1e-4 * np.eye(8).reshape(8, 4, 2)
+    differences = [(expected(plan + step) - expected(plan - step)).ravel() / 2e-4 for step in steps]
+    assert_allclose(gradient.T, differences, atol=1e-7)
 
 
 def test_a_load_leaves_no_offset_on_a_nonlinear_plant(fitted_lpv):
@@ -175,6 +196,26 @@ def test_a_dead_time_beyond_the_horizon_is_controlled():
     assert_allclose(outputs[150:], 1, atol=0.01)
 
 
+def test_a_nonlinear_plant_is_controlled_through_a_long_dead_time():
+    def plant(x, u):
+        return np.r_[nonlinear(x[:2], x[-1:]), u, x[2:-1]]
+
+    controller = MPC(fits.late(), horizon=10, input_bounds=(-2, 2))
+    outputs, _ = close_loop(controller, plant, [0.6] * 500, x=np.zeros(82), load=0.2)
+    assert_allclose(outputs[400:], 0.6, atol=0.01)
+
+
+def test_a_plant_with_feedthrough_is_measured_under_the_last_input():
+    u, y = lag_record()
+    controller = MPC(plants.bla(n_states=1).fit(u, y + 2 * u[:, 0]), initial_input=0.0)
+    x, u, outputs = 0.0, [0.0], []
+    for _ in range(80):
+        outputs.append(x + 2 * u[0])
+        u = controller.step(outputs[-1], 1.0)
+        x = lag(x, u)
+    assert_allclose(outputs[15:], 1, atol=0.02)
+
+
 def test_the_defaults_act_the_same_in_any_units(fitted_lag):
     u, y = lag_record()
     model = plants.bla(n_states=1, feedthrough=False).fit(1e5 + 1e4 * u, 1e-3 * y)
@@ -194,15 +235,20 @@ def test_a_missing_measurement_is_replaced_by_the_forecast(fitted_lag):
     assert x == pytest.approx(0.5, abs=0.02)
 
 
-def test_a_failed_solve_warns_and_holds_the_input(fitted_lag, monkeypatch):
+def test_a_failed_solve_warns_and_holds_the_input(fitted_lag):
     controller = MPC(fitted_lag, input_bounds=(-1, 1))
     _, inputs = close_loop(controller, lag, [0.5] * 5)
-    mean, gradient = controller.filter.linearize(np.zeros((21, 1)), y=np.zeros(1))
-    with monkeypatch.context() as patch:
-        patch.setattr(type(controller.filter), "linearize", lambda *_, y: (mean + np.inf, gradient))
-        with pytest.warns(RuntimeWarning, match="holds the last input"):
-            assert controller.step(0.4, -5) == inputs[-1]
-    assert controller.step(0.4, -5) == -1
+    with pytest.warns(RuntimeWarning, match="holds the last input"):
+        assert controller.step(0.4, 1e308) == inputs[-1]
+    assert controller.step(0.4, -5) == pytest.approx(-1)
+
+
+def test_a_wild_measurement_is_warned_of_and_survived(fitted_lag):
+    controller = MPC(fitted_lag, input_bounds=(-1, 1))
+    assert abs(controller.step(1e7, 0.5)) <= 1
+    with pytest.warns(DivergenceWarning, match="afresh"):
+        outputs, _ = close_loop(controller, lag, [0.5] * 60)
+    assert outputs[-1] == pytest.approx(0.5, abs=0.01)
 
 
 def test_a_pickle_carries_on_and_a_reset_starts_again(fitted_lag):
