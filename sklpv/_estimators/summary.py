@@ -89,7 +89,7 @@ def _describe_disturbance(identified: Identified) -> str:
         "output": f"{arma} at the output, estimated with the plant",
         "innovation": f"{arma} in the state and the output, estimated with the plant",
     }[identified.disturbance]
-    return f"{identified.disturbance}: {text}" + ", of varying size" * bool(identified.volatility)
+    return f"{identified.disturbance}: {text}"
 
 
 def _describe_feedback(fitted: Fitted) -> str:

@@ -18,7 +18,6 @@ from sklpv._typing import Array
 from sklpv._uncertainty.calibration import Calibration, Member
 from sklpv._uncertainty.identified import Identified, Regime
 from sklpv._uncertainty.posterior import Laplace
-from sklpv._uncertainty.volatility import Volatility
 
 _MAPS = "bounded", "unbounded", "measured"
 _MAX_IDLE_PARAMETERS = 100_000  # fitting as many would take a terabyte
@@ -54,7 +53,7 @@ def encode(fitted: Fitted) -> tuple[dict[str, Any], dict[str, Array]]:
         "disturbance": identified.disturbance,
         "delay": identified.delay,
         "unstable": bool(identified.unstable),
-        "volatile": identified.volatility is not None,
+        "adaptive": identified.adaptive,
         "selection": {
             "chosen": selection.chosen,
             "errors": list(selection.errors.items()),
@@ -85,7 +84,7 @@ def encode(fitted: Fitted) -> tuple[dict[str, Any], dict[str, Array]]:
         "regime_starts": identified.regime.starts,
         "regime_x0": identified.regime.x0,
     }
-    optional = {"norm": fit.norm, "pasts": identified.pasts, "volatility": identified.volatility}
+    optional = {"norm": fit.norm, "pasts": identified.pasts}
     arrays |= {name: np.array(value) for name, value in optional.items() if value is not None}
     if (y := identified.regime.y) is not None:
         arrays |= {"regime_outputs": np.nan_to_num(y), "regime_measured": np.isfinite(y)}
@@ -161,7 +160,7 @@ def decode(document: dict[str, Any], array: Callable[..., Array]) -> Fitted:
         disturbance=_disturbance(document["disturbance"]),
         delay=delay,
         pasts=array("pasts", (n_records, max(delay), n_v)) if any(delay) else None,
-        volatility=Volatility(*array("volatility", (2, n_y))) if document["volatile"] else None,
+        adaptive=bool(document["adaptive"]),
         unstable=bool(document["unstable"]),
     )
     units = Units(
@@ -215,7 +214,7 @@ def _as_version_3(document: dict[str, Any]) -> dict[str, Any]:
         "disturbance": "none",
         "delay": delay,
         "unstable": False,
-        "volatile": False,
+        "adaptive": False,
         "selection": {"chosen": chosen, "errors": [], "reason": reason, "feedback": False},
     }
 

@@ -42,12 +42,12 @@ class Filter:
         steps = np.asarray(0.0 if drift is None else drift, float)
         if steps.shape not in ((), (n_features,)) or not np.all((steps >= 0) & np.isfinite(steps)):
             raise ValueError(
-                f"drift must be a standard deviation, or one for each of the {n_features} columns of X; got {drift!r}."
+                f"drift must be a standard deviation, or one for each of the {n_features} "
+                f"columns of X; got {drift!r}."
             )
         self._units, self._drift = units, (steps / units.X.spread)[units.order]
         self._forecaster = Forecaster(model, calibrated, robust, self._drift)
         self._estimate = self._forecaster.constants.prior
-        self._scale = np.ones(len(units.output_names))
         self._past = np.zeros((self._forecaster.n_past, n_features))
         self.n_samples = 0
 
@@ -56,7 +56,7 @@ class Filter:
 
     @property
     def state(self) -> Array:
-        """The estimate for the next sample: the state of ``model_``, the disturbance's, any drifts."""
+        """For the next sample: the state of ``model_``, then the disturbance's and any drifts."""
         in_transit = self._units.in_transit(self._past, self._forecaster.delay)
         return self._to_user(len(in_transit)) @ np.append(self._estimate.mean, in_transit)
 
@@ -90,15 +90,11 @@ class Filter:
         forecaster, v, outputs = self._forecaster, self._inputs(u, "u", True), self._outputs(y)
         past, vague = self._before(v), np.array(self.n_samples < forecaster.n_past)
         row = delay(v, forecaster.delay, past)[0]
-        estimate, forecast, lost = call(
+        estimate, _, lost = call(
             update, forecaster.structure, forecaster.constants, self._estimate, row, outputs, vague
         )
         if lost:
             warnings.warn(LOST, DivergenceWarning, stacklevel=2)
-        if forecaster.volatility:
-            self._scale = forecaster.volatility.step(
-                self._scale, forecaster.squares(forecast, outputs)
-            )
         self._estimate, self._past = estimate, np.vstack([past, v])[1:]
         self.n_samples += 1
         return self
@@ -121,12 +117,9 @@ class Filter:
             Only with `return_std`.
         """
         forecaster, v = self._forecaster, self._inputs(U, "U", False)
-        steps = np.arange(1, len(v) + 1)
-        vague = self.n_samples + steps <= forecaster.n_past
-        rows = forecaster.run(
-            self._estimate, delay(v, forecaster.delay, self._before(v)), None, vague, 1
-        )[0]
-        mean, std = to_user(self._units, *forecaster.band(rows, self._scale, steps[:, None]))
+        vague = self.n_samples + np.arange(len(v)) < forecaster.n_past
+        rows = delay(v, forecaster.delay, self._before(v))
+        mean, std = to_user(self._units, *forecaster.run(self._estimate, rows, None, vague, 1))
         return (mean, std) if return_std else mean
 
     def linearize(self, U: ArrayLike, y: ArrayLike | None = None) -> tuple[Array, Array]:
@@ -149,7 +142,7 @@ class Filter:
         from sklpv._kernels.xla.recursions import call
 
         forecaster, units, v = self._forecaster, self._units, self._inputs(U, "U", False)
-        outputs = self._outputs(np.full(len(self._scale), np.nan) if y is None else y)
+        outputs = self._outputs(np.full(len(units.output_names), np.nan) if y is None else y)
         rows = delay(v, forecaster.delay, self._before(v))
         mean, scaled = call(
             linearise_forecast,
@@ -191,7 +184,8 @@ class Filter:
         array = _read(values, self._units.feature_names, name, single)
         if not np.abs(array).max() < _LARGEST:
             raise ValueError(
-                f"{name} contains NaN or infinity. The filter needs every input: repeat the last value."
+                f"{name} contains NaN or infinity. The filter needs every input: "
+                "repeat the last value."
             )
         return self._units.signals(array)
 

@@ -1,13 +1,13 @@
 """The Kalman filter of a fitted model, over whole records, in scaled units."""
 
 import warnings
-from typing import NamedTuple
 
 import numpy as np
 
 from sklpv._estimation.records import Records, delay
 from sklpv._kernels.chunks import COMPILED_CHUNK, chunks, pad
 from sklpv._kernels.xla import kalman
+from sklpv._kernels.xla.adaptation import Hypotheses
 from sklpv._kernels.xla.kalman import Constants, Estimate, Forecast
 from sklpv._kernels.xla.recursions import call
 from sklpv._typing import Array
@@ -23,18 +23,13 @@ _DIRECTIONS = 24
 _OUTLIER = 5.0  # standard deviations, for a robust model
 
 
-class Band(NamedTuple):
-    mean: Array
-    variance: Array
-
-
 class Forecaster:
     def __init__(
         self, model: Identified, calibrated: bool, robust: bool, drift: Array | None = None
     ) -> None:
         """`drift` is the standard deviation of a step of the random walk on each signal."""
         predictor, self.structure = Predictor(model, calibrated), model.structure
-        self.delay, self.volatility = model.delay, model.volatility if calibrated else None
+        self.delay = model.delay
         self.n_past = max(model.delay, default=0)
         drift = np.zeros(model.regime.v.shape[1]) if drift is None else drift
         start, steps = predictor.anywhere(model.regime_states(), WIDEN), drift[drift > 0]
@@ -46,6 +41,7 @@ class Forecaster:
             np.pad(start.mean, (0, len(steps))),
             covariance,
             np.zeros((len(covariance), directions.shape[1])),
+            Hypotheses.initial(self.structure.n_outputs, model.adaptive),
         )
         self.constants = Constants(
             predictor.theta,
@@ -57,59 +53,44 @@ class Forecaster:
             np.array(_OUTLIER if robust else np.inf),
         )
 
-    def ahead(self, records: Records, horizon: int) -> Band:
+    def ahead(self, records: Records, horizon: int) -> Forecast:
         """Forecast each row from the outputs `horizon` rows back."""
-        bands = [self._ahead(records.v[rows], records.y[rows], horizon) for rows in records.slices]
-        return Band(*map(np.concatenate, zip(*bands, strict=True)))
-
-    def _ahead(self, v: Array, y: Array, horizon: int) -> Band:
-        v, n = delay(v, self.delay), len(v)
-        horizon, vague = min(horizon, n + 1), np.arange(n) < self.n_past
-        blind = self.run(self.constants.prior, v[:horizon], None, vague[:horizon], 1)[0]
-        if horizon > n:
-            return self.band(blind, 1.0, 1)
-        first, last, lost = self.run(self.constants.prior, v, y[: n - horizon + 1], vague, horizon)
-        scale: Array | float = 1.0
-        if self.volatility:
-            scales = self.volatility.scales(self.squares(first, y[: len(lost)]))[:-1]
-            scale = np.pad(scales, ((horizon - 1, 0), (0, 0)), constant_values=1)
-        joined = Forecast(
-            *(np.vstack([a[: horizon - 1], b]) for a, b in zip(blind, last, strict=True))
-        )
-        if lost.any():
-            warnings.warn(LOST, DivergenceWarning, stacklevel=2)
-        return self.band(joined, scale, horizon)
+        return _joined([self._ahead(records.v[r], records.y[r], horizon) for r in records.slices])
 
     def run(
         self, state: Estimate, v: Array, y: Array | None, vague: Array, horizon: int
-    ) -> tuple[Forecast, Forecast, Array]:
-        """Return the first and the last row of the forecast from before each row of y."""
+    ) -> Forecast:
+        """Return the last row of the forecast from before each row of y."""
         y = np.full((len(v), self.structure.n_outputs), np.nan) if y is None else y
         # Horizons share a compiled kernel, as long as they fit in one more chunk.
-        size, parts = COMPILED_CHUNK, []
+        size, parts, was_lost = COMPILED_CHUNK, [], False
         reach = size * (2 + (horizon - 1) // size)
         for rows in chunks(len(y), size):
             n, further = rows.stop - rows.start, slice(rows.start, rows.start + reach)
             signals = pad(v[further], reach), pad(y[rows], size), pad(vague[further], reach)
-            state, first, last, lost = call(
+            state, forecast, lost = call(
                 kalman.forecast_chunk, self.structure, self.constants, state, n, horizon, *signals
             )
-            parts.append([rows[:n] for rows in (*first, *last, lost)])
-        columns = [np.concatenate(part) for part in zip(*parts, strict=True)]
-        return Forecast(*columns[:3]), Forecast(*columns[3:6]), columns[6]
+            parts.append(Forecast(forecast.mean[:n], forecast.variance[:n]))
+            was_lost |= lost.any()
+        if was_lost:
+            warnings.warn(LOST, DivergenceWarning, stacklevel=2)
+        mean, variance = _joined(parts)
+        diverged = ~((np.abs(mean) < CEILING) & (variance < CEILING**2))
+        return Forecast(np.where(diverged, CEILING, mean), np.where(diverged, CEILING**2, variance))
 
-    def squares(self, forecast: Forecast, y: Array) -> Array:
-        """The squared, standardised innovations."""
-        with np.errstate(all="ignore"):
-            return (y - forecast.mean) ** 2 / forecast.variance
+    def _ahead(self, v: Array, y: Array, horizon: int) -> Forecast:
+        v, n, prior = delay(v, self.delay), len(v), self.constants.prior
+        vague, parts = np.arange(n) < self.n_past, []
+        if horizon > 1:  # these rows come before any output that they may use
+            parts.append(self.run(prior, v[: horizon - 1], None, vague, 1))
+        if horizon <= n:
+            parts.append(self.run(prior, v, y[: n - horizon + 1], vague, horizon))
+        return _joined(parts)
 
-    def band(self, forecast: Forecast, scale: Array | float, steps: Array | int) -> Band:
-        if self.volatility:
-            scale = self.volatility.ahead(np.asarray(scale), steps)
-        with np.errstate(all="ignore"):
-            variance = scale * forecast.variance + forecast.model_variance
-            lost = ~((np.abs(forecast.mean) < CEILING) & (variance < CEILING**2))
-        return Band(np.where(lost, CEILING, forecast.mean), np.where(lost, CEILING**2, variance))
+
+def _joined(parts: list[Forecast]) -> Forecast:
+    return Forecast(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def _sketch(root: Array) -> Array:

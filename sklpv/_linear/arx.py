@@ -1,4 +1,4 @@
-"""A high-order ARX model, which neither feedback nor coloured noise biases, and its realisations."""
+"""A high-order ARX model, unbiased by feedback and coloured noise, and its realisations."""
 
 from dataclasses import dataclass
 from functools import cached_property

@@ -1,10 +1,12 @@
 """Whether the inputs were set by a controller that watched the outputs."""
 
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtrc
 
+from sklpv._estimation.noise import robust_std
 from sklpv._estimation.records import Records
 from sklpv._linear.arx import Arx, affordable_lags, ridge_triangle
 from sklpv._linear.subspace import flat, windows
@@ -15,6 +17,8 @@ _FALSE_ALARM = 1e-4
 _LEAST_SHARE = 0.02  # of the input's surprise, which the outputs must explain
 _SMOOTH = 1e-3  # an input whose surprise is less than this share of its variance tells nothing
 _EXACT = 0.01  # the error of a control law, over the input's surprise
+_JUMP = 4.0  # standard deviations of an input's surprise
+_INSTANT = 0.2  # of an output's surprise, which the present input must explain to earn a D
 _UNSTABLE = 1.01  # an ARX pole closer to the unit circle may be an integrator
 _GROWTH = 20.0  # of an unstable mode within a record, or it is a slow one
 
@@ -23,22 +27,55 @@ class Loop(NamedTuple):
     feedback: bool = False
     hidden: bool = False  # nothing but the controller moved some input
     unstable: bool = False
+    feedthrough: bool = True  # whether D can be told from a controller's instant answer
 
 
 def inspect_loop(records: Records, n_inputs: int) -> Loop:
     lags = affordable_lags(records, n_inputs, 24)
-    v, y = windows(records, lags + 1)
+    v, y = windows(records, lags + 1, hold=True)
     if lags < 2 or len(v) < 4 * lags * (n_inputs + y.shape[2]):
         return Loop()
     u, y = v[:, ::-1, :n_inputs], y[:, ::-1][:, : min(_LAGS, lags) + 1]  # newest first
-    laws = [_control_law(u[:, : y.shape[1], k], y) for k in range(n_inputs)]
-    hidden = "autonomous" in laws
-    if not (hidden or "set point" in laws or _granger_causes(u, y)):
+    # A control law is exact only on the windows in which no output was filled in.
+    bridged = windows(records, lags + 1)[1][:, ::-1][:, : y.shape[1]]
+    whole = np.all(y == bridged, axis=(1, 2))
+    whole |= whole.sum() < 10 * y[0].size
+    laws = [_control_law(u[whole, : y.shape[1], k], y[whole]) for k in range(n_inputs)]
+    hidden, (du, dy) = "autonomous" in laws, _surprises(u[:, : y.shape[1]], y)
+    instant = hidden or "set point" in laws or _jumps_tell_of_a_controller(du, dy)
+    if not (instant or _granger_causes(u, y)):
         return Loop()
-    arx = Arx.of(records, n_inputs, feedthrough=False)
+    # A slow loop leaves a real D identifiable. A weak D is given up, since it may be no real one.
+    rest = dy - du @ np.linalg.lstsq(du, dy)[0]
+    feedthrough = not instant and bool(np.any(rest.var(axis=0) < (1 - _INSTANT) * dy.var(axis=0)))
+    arx = Arx.of(records, n_inputs, feedthrough)
     radius = arx.spectral_radius if arx else 0.0
     grows = radius > _UNSTABLE and np.log(radius) * records.lengths.max() > np.log(_GROWTH)
-    return Loop(True, hidden, bool(grows))
+    return Loop(True, hidden, bool(grows), feedthrough)
+
+
+def _surprises(u: Array, y: Array) -> tuple[Array, Array]:
+    """What the past leaves open of the present inputs and outputs."""
+    past = np.hstack([np.ones((len(u), 1)), flat(u[:, 1:]), flat(y[:, 1:])])
+    present = np.hstack([u[:, 0], y[:, 0]])
+    surprises = present - past @ np.linalg.lstsq(past, present)[0]
+    return surprises[:, : u.shape[2]], surprises[:, u.shape[2] :]
+
+
+def _jumps_tell_of_a_controller(du: Array, dy: Array) -> bool:
+    """Whether an output moves with an input's small surprises, but not with its jumps.
+
+    A feedthrough passes both. A controller makes the small ones from the output, and
+    the jumps from its set point (identification by heteroscedasticity).
+    """
+    for u, y in product(du.T, dy.T):
+        jump = np.abs(u) > _JUMP * robust_std(u[:, None])
+        if jump.sum() >= 3 and u[~jump].std() > _SMOOTH:
+            small, large = (u[r] @ y[r] / (u[r] @ u[r]) for r in (~jump, jump))
+            explained = small**2 * np.sum(u[~jump] ** 2) > 1.5 * _INSTANT * np.sum(y[~jump] ** 2)
+            if explained and abs(large) < abs(small) / _JUMP:
+                return True
+    return False
 
 
 def _granger_causes(u: Array, y: Array) -> bool:

@@ -9,10 +9,11 @@ from sklpv._typing import Array
 _MAX_WINDOWS = 5000
 
 
-def windows(records: Records, length: int) -> tuple[Array, Array]:
+def windows(records: Records, length: int, hold: bool = False) -> tuple[Array, Array]:
     """Return evenly spread windows of v and y, shaped (windows, length, channels).
 
-    Windows with mostly missing outputs drop out; gaps in the rest are bridged.
+    Windows with mostly missing outputs drop out; gaps in the rest are bridged: by a line,
+    or with `hold` by the last value, so that no row knows of a later one.
     """
     y = records.y.copy()
     firsts = []
@@ -22,7 +23,8 @@ def windows(records: Records, length: int) -> tuple[Array, Array]:
         if len(time) < length or not measured.any(axis=0).all():
             continue
         for column, present in zip(y[rows].T, measured.T, strict=True):
-            column[~present] = np.interp(time[~present], time[present], column[present])
+            at = np.maximum.accumulate(time * present) if hold else time
+            column[~present] = np.interp(at[~present], time[present], column[present])
         totals = np.cumsum(np.pad(measured, ((1, 0), (0, 0))), axis=0)
         counts = (totals[length:] - totals[:-length]).min(axis=1)
         firsts.append(rows.start + np.flatnonzero(2 * counts >= counts.max()))

@@ -17,7 +17,6 @@ from sklpv._typing import Array
 from sklpv._uncertainty import initial_state
 from sklpv._uncertainty.calibration import REVISION, Calibration, inflation
 from sklpv._uncertainty.posterior import Laplace, log_evidence
-from sklpv._uncertainty.volatility import Volatility
 
 _REGIME_ROWS = 4000
 _GROWTH = 1e3
@@ -51,7 +50,7 @@ class Identified:
     disturbance: str = "none"
     delay: tuple[int, ...] = ()  # of each input
     pasts: Array | None = None  # for each record, the rows of v before it, if there is a delay
-    volatility: Volatility | None = None
+    adaptive: bool = False  # whether forecasts track the innovations' bias and variance
     unstable: bool = False
 
     @property
@@ -199,7 +198,7 @@ def conclude(
         delay=delay,
         pasts=pasts,
         unstable=settings.unstable and _grows(fit, at.states, records),
-        volatility=Volatility.of(at.errors) if disturbance != "none" else None,
+        adaptive=disturbance != "none",
     )
 
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from sklpv._kernels.structure import Structure
-from sklpv._kernels.xla import equations
+from sklpv._kernels.xla import adaptation, equations
 from sklpv._kernels.xla.recursions import compiled
 
 # While the state is vague, its linearisation cannot be trusted to remove all doubt at once.
@@ -27,6 +27,7 @@ class Estimate(NamedTuple):
     mean: Any
     covariance: Any
     sensitivity: Any  # (states, directions)
+    hypotheses: adaptation.Hypotheses
 
 
 class Constants(NamedTuple):
@@ -41,8 +42,7 @@ class Constants(NamedTuple):
 
 class Forecast(NamedTuple):
     mean: Any
-    variance: Any  # from the state and the noise
-    model_variance: Any
+    variance: Any
 
 
 def _output(structure: Structure, c: Constants, theta: Array, z: Array, v: Array) -> Array:
@@ -70,22 +70,23 @@ def _step(
     structure: Structure, c: Constants, state: Estimate, v: Array, y: Array | None
 ) -> tuple[Estimate, Forecast]:
     """Forecast this row, take in its measurement if there is one, and advance."""
-    n, n_y = len(state.mean), structure.n_outputs
+    n, n_y, noise_std = len(state.mean), structure.n_outputs, jnp.sqrt(jnp.diag(c.noise))
     output, C, d_output = _linearised(
         partial(_output, structure, c, v=v), c, state.mean, state.sensitivity
     )
     seen = C @ state.covariance @ C.T
-    forecast = Forecast(output, jnp.diag(seen + c.noise), jnp.sum(d_output**2, axis=1))
+    variance, (bias, scale) = jnp.diag(seen + c.noise), adaptation.moments(state.hypotheses)
+    forecast = Forecast(output + bias * noise_std, scale * variance + jnp.sum(d_output**2, axis=1))
     # The innovation drives the next state, so it is estimated with this one.
-    joint, S = (
-        jnp.append(state.mean, jnp.zeros(n_y)),
-        jnp.pad(state.sensitivity, ((0, n_y), (0, 0))),
-    )
+    measured = jnp.zeros(n_y, bool) if y is None else ~jnp.isnan(y)
+    joint = jnp.append(state.mean, bias * noise_std * ~measured)
+    S = jnp.pad(state.sensitivity, ((0, n_y), (0, 0)))
     P = jax.scipy.linalg.block_diag(state.covariance, c.noise)
+    standardised = jnp.full(n_y, jnp.nan)
     if y is not None:
-        measured = ~jnp.isnan(y)
-        limit = c.largest * jnp.sqrt(forecast.variance)
-        innovation = jnp.where(measured, jnp.clip(y - output, -limit, limit), 0.0)
+        limit = c.largest * jnp.sqrt(scale * variance)
+        innovation = forecast.mean - output + jnp.clip(y - forecast.mean, -limit, limit)
+        standardised = innovation / jnp.sqrt(variance)
         H = jnp.hstack([C, jnp.eye(n_y)]) * measured[:, None]
         extra = (
             _UNDERWEIGHTING * bool(structure.n_scheduling) * seen * jnp.outer(measured, measured)
@@ -93,14 +94,19 @@ def _step(
         gain = _solve(H @ P @ H.T + extra + jnp.diag(1.0 * ~measured), H @ P).T
         P -= gain @ (H @ P)
         P -= (P @ H.T - gain @ extra) @ gain.T  # with the line above, Joseph's form
-        joint, S = joint + gain @ innovation, S - gain @ d_output
+        if structure.n_scheduling and structure.corrected:
+            # A constant K need not hold the state everywhere. Where the innovations are too
+            # large, some go down to process noise, which gives the filter a gain of its own.
+            P += jnp.diag(jnp.pad(jnp.maximum(scale - 1, 0) * noise_std**2, (n, 0)))
+        joint, S = joint + gain @ jnp.where(measured, innovation, 0.0), S - gain @ d_output
     mean, A, S = _linearised(partial(_next, structure, c, v=v), c, joint, S)
     P = A @ P @ A.T + jnp.diag(jnp.pad(c.drift_variance, (n - len(c.drift_variance), 0)))
-    return Estimate(mean, (P + P.T) / 2, S), forecast
+    hypotheses = adaptation.update(state.hypotheses, standardised)
+    return Estimate(mean, (P + P.T) / 2, S, hypotheses), forecast
 
 
 def _solve(matrix: Array, right: Array) -> Array:
-    """Gauss-Jordan on a small definite matrix, unrolled: a call to LAPACK would break up the loop."""
+    """Gauss-Jordan on a small definite matrix, unrolled: LAPACK would break up the loop."""
     both = jnp.hstack([matrix, right])
     for k in range(len(matrix)):
         row = both[k] / both[k, k]
@@ -139,10 +145,10 @@ def forecast_chunk(
     v: Array,
     y: Array,
     vague: Array,
-) -> tuple[Estimate, Forecast, Forecast, Array]:
+) -> tuple[Estimate, Forecast, Array]:
     """Filter `n` rows, and from the state before each, forecast `horizon` rows.
 
-    Return the last state, the first and the last of each forecast, and where the filter was lost.
+    Return the last state, the last row of each forecast, and where the filter was lost.
     `v` and `vague` reach `horizon - 1` rows further than y.
     """
 
@@ -151,21 +157,14 @@ def forecast_chunk(
         after, first, lost = _update(structure, c, state, v[k], y[k], vague[k])
 
         def ahead(j: int, carry: tuple[Estimate, Forecast]) -> tuple[Estimate, Forecast]:
-            return _step(
-                structure,
-                c,
-                _restarted(c, carry[0], vague[k + j], jnp.array(False))[0],
-                v[k + j],
-                None,
-            )
+            blind, _ = _restarted(c, carry[0], vague[k + j], jnp.array(False))
+            return _step(structure, c, blind, v[k + j], None)
 
         _, last = lax.fori_loop(0, jnp.where(horizon > 1, horizon, 0), ahead, (state, first))
-        return after, jax.tree.map(
-            lambda rows, new: rows.at[k].set(new), results, (first, last, lost)
-        )
+        return after, jax.tree.map(lambda rows, new: rows.at[k].set(new), results, (last, lost))
 
-    empty = Forecast(*[jnp.zeros_like(y)] * 3)
-    state, results = lax.fori_loop(0, n, row, (state, (empty, empty, jnp.zeros(len(y), bool))))
+    empty = Forecast(jnp.zeros_like(y), jnp.zeros_like(y))
+    state, results = lax.fori_loop(0, n, row, (state, (empty, jnp.zeros(len(y), bool))))
     return state, *results
 
 
@@ -178,15 +177,19 @@ def linearise_forecast(
     def outputs(v: Array) -> Array:
         after, first = _step(structure, c, state, v[0], y)
 
-        def advance(z: Array, row: Array) -> tuple[Array, Array]:
-            joint = jnp.append(z, jnp.zeros(structure.n_outputs))
-            return _next(structure, c, c.theta, joint, row), _output(structure, c, c.theta, z, row)
+        def advance(carry: Any, row: Array) -> tuple[Any, Array]:
+            z, hypotheses = carry
+            bias = adaptation.moments(hypotheses)[0] * jnp.sqrt(jnp.diag(c.noise))
+            z_next = _next(structure, c, c.theta, jnp.append(z, bias), row)
+            hypotheses = adaptation.update(hypotheses, jnp.nan * bias)
+            return (z_next, hypotheses), _output(structure, c, c.theta, z, row) + bias
 
         # The measurement belongs to the past, so it corrects the state alike for every input.
-        unseen = advance(state.mean, v[0])[0]
-        rest = lax.scan(advance, unseen + lax.stop_gradient(after.mean - unseen), v[1:])[1]
+        (unseen, _), present = advance((state.mean, state.hypotheses), v[0])
+        z = unseen + lax.stop_gradient(after.mean - unseen)
+        rest = lax.scan(advance, (z, lax.stop_gradient(after.hypotheses)), v[1:])[1]
         offset = lax.stop_gradient(jnp.where(jnp.isnan(y), 0.0, y - first.mean))
-        return jnp.vstack([first.mean + offset, rest])
+        return jnp.vstack([present + offset, rest])
 
     jacobian, mean = jax.jacfwd(lambda v: (outputs(v),) * 2, has_aux=True)(v)
     return mean, jacobian

@@ -1,0 +1,65 @@
+"""Track the mean and the variance of the innovations, by dynamic model averaging.
+
+A model errs more on new data than on those that it was fitted to, and its errors
+persist. So a few hypotheses about the standardised innovations compete, for each
+output: the first is that they are white, as the model says; the others smooth a
+bias and a variance from them, each at its own rates. Weights follow the recent
+likelihood (Raftery, Kárný and Ettler, Technometrics 52, 2010).
+"""
+
+from itertools import product
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+# How fast a bias follows the innovations, and how much of it lasts to the next row.
+_BIASES = (0, 0), (0.1, 0.98), (0.3, 0.95), (0.6, 0.95), (1, 0.95), (1, 0.6), (1, 0.3)
+_RATES = np.array([(0, 0, 0), *((*bias, rate) for bias, rate in product(_BIASES, (0.04, 0.2)))])
+_BIAS_RATE, _PERSISTENCE, _VARIANCE_RATE = _RATES.T[:, :, None]
+_LOG_PRIOR = np.where(_VARIANCE_RATE > 0, -6.0, 0.0)
+_FORGETTING = 0.98
+_REVERSION = 0.02  # of a variance, towards the model's
+_DOUBT = 0.2  # the share of a squared bias that each unmeasured row adds to the variance
+_DEGREES = 8.0  # of Student's t, so that one outlier decides nothing
+
+
+class Hypotheses(NamedTuple):
+    """Arrays of shape (hypotheses, outputs)."""
+
+    bias: Any
+    variance: Any
+    log_weight: Any
+    age: Any  # (outputs,): the rows since the last measurement
+
+    @classmethod
+    def initial(cls, n_outputs: int, adaptive: bool) -> "Hypotheses":
+        zeros = np.zeros((len(_RATES), n_outputs))
+        excluded = np.where(_VARIANCE_RATE > 0, 0.0 if adaptive else -np.inf, 0.0)
+        return cls(zeros, zeros + 1, zeros + excluded, np.zeros(n_outputs))
+
+
+def moments(h: Hypotheses) -> tuple[Array, Array]:
+    """The mean of the next standardised innovation, and the factor on a forecast's variance."""
+    weights = jax.nn.softmax(h.log_weight + _LOG_PRIOR, axis=0)
+    mean = jnp.sum(weights * h.bias, axis=0)
+    # A bias that moves fast soon leaves its last estimate behind, and a large one may not last.
+    wander = _BIAS_RATE**2 * (1 - _PERSISTENCE ** (2 * h.age)) / (1 - _PERSISTENCE**2)
+    variance = h.variance * (1 + wander) + (h.bias - mean) ** 2 + _DOUBT * h.age * h.bias**2
+    return mean, jnp.sum(weights * variance, axis=0)
+
+
+def update(h: Hypotheses, innovation: Array) -> Hypotheses:
+    """Take a standardised innovation, which is NaN if there was no measurement."""
+    measured = ~jnp.isnan(innovation)
+    error = jnp.where(measured, innovation - h.bias, 0.0)
+    deviance = jnp.log(h.variance) + (_DEGREES + 1) * jnp.log1p(error**2 / h.variance / _DEGREES)
+    rate = _VARIANCE_RATE * measured
+    return Hypotheses(
+        _PERSISTENCE * (h.bias + _BIAS_RATE * error),
+        h.variance + rate * (error**2 - h.variance + _REVERSION * (1 - h.variance)),
+        jnp.where(measured, _FORGETTING * h.log_weight - deviance / 2, h.log_weight),
+        jnp.where(measured, 0.0, h.age + 1),
+    )
