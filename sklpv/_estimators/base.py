@@ -305,7 +305,8 @@ class StateSpaceRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         ----------
         drift : float or array-like of shape (n_features,), optional
             Also estimate a random walk that adds to each input, with steps of this
-            standard deviation. It removes steady errors that training never saw.
+            standard deviation. It takes the place of tracking the innovations' bias and
+            variance, so 0 gives the model's plain extended Kalman filter.
 
         Returns
         -------

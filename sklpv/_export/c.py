@@ -123,7 +123,7 @@ def export_c(
         Also write an estimator's ``make_filter``, without its bands. Writing it needs
         the ``mpc`` extra.
     drift : float or array-like of shape (n_features,), optional
-        As in ``make_filter``.
+        As in ``make_filter``, but None is 0: the C does not track the innovations.
 
     Returns
     -------
@@ -143,7 +143,9 @@ def export_c(
         raise ValueError("The model holds NaN or infinity, which C cannot express. Fit it again.")
     files = {f"{name}.h": _header(lpv, name), f"{name}.c": _source(lpv, x0, name)}
     if with_filter:
-        files |= filter_files(as_estimator(model).make_filter(drift=drift), name)
+        files |= filter_files(
+            as_estimator(model).make_filter(drift=0 if drift is None else drift), name
+        )
     elif drift is not None:
         raise ValueError("drift belongs to the filter. Pass with_filter=True too.")
     Path(folder).mkdir(parents=True, exist_ok=True)

@@ -221,10 +221,6 @@ def _check_meaning(fitted: Fitted) -> None:
     weights = [member.weight for member in calibration.members]
     if not all(0 <= x < np.inf for x in np.concatenate([*variances, weights])):
         raise ValueError("a variance or a weight is negative")
-    if volatility := fitted.identified.volatility:
-        reaction, persistence = volatility
-        if not np.all((reaction >= 0) & (reaction <= persistence) & (persistence < 1)):
-            raise ValueError("the volatility does not settle")
 
 
 def _array(reader: archive.Reader, folder: str, name: str, *expected: Any) -> Array:

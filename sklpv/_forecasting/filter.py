@@ -46,7 +46,9 @@ class Filter:
                 f"columns of X; got {drift!r}."
             )
         self._units, self._drift = units, (steps / units.X.spread)[units.order]
-        self._forecaster = Forecaster(model, calibrated, robust, self._drift)
+        self._forecaster = Forecaster(
+            model, calibrated, robust, None if drift is None else self._drift
+        )
         self._estimate = self._forecaster.constants.prior
         self._past = np.zeros((self._forecaster.n_past, n_features))
         self.n_samples = 0

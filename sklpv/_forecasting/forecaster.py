@@ -31,6 +31,7 @@ class Forecaster:
         predictor, self.structure = Predictor(model, calibrated), model.structure
         self.delay = model.delay
         self.n_past = max(model.delay, default=0)
+        adaptive = model.adaptive and drift is None  # both would follow the same errors
         drift = np.zeros(model.regime.v.shape[1]) if drift is None else drift
         start, steps = predictor.anywhere(model.regime_states(), WIDEN), drift[drift > 0]
         directions = _sketch(predictor.root * np.sqrt(predictor.calibration.inflation))
@@ -41,7 +42,7 @@ class Forecaster:
             np.pad(start.mean, (0, len(steps))),
             covariance,
             np.zeros((len(covariance), directions.shape[1])),
-            Hypotheses.initial(self.structure.n_outputs, model.adaptive),
+            Hypotheses.initial(self.structure.n_outputs, adaptive),
         )
         self.constants = Constants(
             predictor.theta,

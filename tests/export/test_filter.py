@@ -40,7 +40,7 @@ class CFilter:
 
 
 def assert_filters_agree(model, X, y, folder, drift=None):
-    ours, theirs = CFilter(model, folder, drift), model.make_filter(drift=drift)
+    ours, theirs = CFilter(model, folder, drift), model.make_filter(drift=drift or 0)
     for k in range(len(X) - 6):
         assert_allclose(ours.state(), theirs.state[: model.n_states_], rtol=0, atol=1e-9)
         if k % 5 < 2:
@@ -69,7 +69,7 @@ def test_the_filter_of_every_disturbance_model_is_exported(disturbance, tmp_path
 
 def test_a_bad_sample_changes_nothing_and_a_lost_filter_starts_afresh(tmp_path):
     model = sklpv.load(RELEASED / "version2.sklpv")
-    ours, theirs = CFilter(model, tmp_path), model.make_filter()
+    ours, theirs = CFilter(model, tmp_path), model.make_filter(drift=0)
     before = ours.memory.copy()
     assert ours.update([np.nan], [0]) == ours.update([0], [np.inf]) == -1
     assert_array_equal(ours.memory, before)
