@@ -1,4 +1,4 @@
-"""The time of one MPC step on four tanks with two pumps: ``python benchmarks/mpc_step.py``."""
+"""The CPU time of one MPC step on four tanks with two pumps: ``python benchmarks/mpc_step.py``."""
 
 import time
 
@@ -33,11 +33,11 @@ def fit(rng: np.random.Generator) -> LPVSSRegressor:
 def milliseconds(controller: MPC, rng: np.random.Generator) -> np.ndarray:
     levels, seconds = np.array([8.0, 6, 2, 1]), []
     for setpoint in np.repeat([[8, 6], [15, 10], [5, 4], [10, 7]], 200, axis=0):
-        y, start = levels[:2] + rng.normal(0, 0.1, 2), time.perf_counter()
+        y, start = levels[:2] + rng.normal(0, 0.1, 2), time.process_time()
         volts = controller.step(y, setpoint)
-        seconds.append(time.perf_counter() - start)
+        seconds.append(time.process_time() - start)
         levels = advance(levels, volts)
-    return 1e3 * np.array(seconds[1:])  # the first step compiles
+    return 1e3 * np.array(seconds[1:])  # the first step sets up
 
 
 if __name__ == "__main__":

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sklpv._export.c_filter import filter_files
+from sklpv._export.casadi import c_numbers
 from sklpv._model.lpv import LPVModel
 from sklpv._plant.estimators import as_estimator, as_model
 from sklpv._typing import Array
@@ -130,13 +131,7 @@ def export_c(
     tuple of pathlib.Path
         ``NAME.h`` and ``NAME.c``, then any ``NAME_filter.h`` and ``NAME_filter.c``.
     """
-    if not (isinstance(name, str) and re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", name)):
-        raise ValueError(
-            "name must be a C identifier: a letter, then letters, digits or underscores; "
-            f"got {name!r}."
-        )
-    if name.lower() == "math":
-        raise ValueError(f"{name}.h would hide the C library's header. Choose another name.")
+    check_name(name)
     lpv = as_model(model)
     x0 = np.zeros(lpv.n_states) if model is lpv else np.atleast_2d(as_estimator(model).x0_)[0]
     if not np.isfinite([*lpv.parameters, *x0]).all():
@@ -148,6 +143,20 @@ def export_c(
         )
     elif drift is not None:
         raise ValueError("drift belongs to the filter. Pass with_filter=True too.")
+    return write(folder, files)
+
+
+def check_name(name: str) -> None:
+    if not (isinstance(name, str) and re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", name)):
+        raise ValueError(
+            "name must be a C identifier: a letter, then letters, digits or underscores; "
+            f"got {name!r}."
+        )
+    if name.lower() == "math":
+        raise ValueError(f"{name}.h would hide the C library's header. Choose another name.")
+
+
+def write(folder: str | os.PathLike[str], files: dict[str, str]) -> tuple[Path, ...]:
     Path(folder).mkdir(parents=True, exist_ok=True)
     for file, text in files.items():
         Path(folder, file).write_text(text, "ascii")
@@ -166,12 +175,12 @@ def _header(model: LPVModel, name: str) -> str:
         NAME=NAME,
         sampling=f"One step is {NAME}_DT." if model.dt else "One step is one row.",
         sizes="\n".join(f"#define {NAME}_{key} {value!r}" for key, value in sizes.items()),
-        inputs=",\n".join(_enumerators(f"{NAME}_U", model.feature_names)),
-        outputs=",\n".join(_enumerators(f"{NAME}_Y", model.output_names)),
+        inputs=",\n".join(enumerators(f"{NAME}_U", model.feature_names)),
+        outputs=",\n".join(enumerators(f"{NAME}_Y", model.output_names)),
     )
 
 
-def _enumerators(prefix: str, labels: Sequence[str]) -> Iterator[str]:
+def enumerators(prefix: str, labels: Sequence[str]) -> Iterator[str]:
     taken = set()
     for index, label in enumerate(map(str, labels)):
         words = re.findall(r"[A-Za-z0-9]+", label)
@@ -188,7 +197,7 @@ def _source(model: LPVModel, x0: Array, name: str) -> str:
     return _SOURCE.format(
         name=name,
         NAME=name.upper(),
-        x0=",\n".join(f"    {value!r}" for value in x0.tolist()),
+        x0=c_numbers(x0),
         activations="".join(
             f"\nstatic double {name}_{key}(double a)\n{{\n    return {_ACTIVATIONS[key]};\n}}\n"
             for key in dict.fromkeys(activations)

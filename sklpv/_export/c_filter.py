@@ -1,7 +1,6 @@
 """The Kalman filter as C99 source: CasADi's code for the recursion, behind a small interface."""
 
-from typing import Any
-
+from sklpv._export.casadi import c_numbers, generate_c
 from sklpv._export.kalman import Kalman
 from sklpv._forecasting.filter import Filter
 
@@ -118,18 +117,11 @@ def filter_files(running: Filter, name: str) -> dict[str, str]:
     kalman = Kalman(running)
     builders = kalman.correct, kalman.advance, kalman.state
     functions = [build(f"{name}_kalman_{build.__name__}") for build in builders]
-    generator = kalman.ca.CodeGenerator(f"{name}_kalman", {"with_export": False})
-    for function in functions:
-        generator.add(function)
-    fields: dict[str, Any] = {
-        key: max(1, *(getattr(function, key)() for function in functions))
-        for key in ("sz_arg", "sz_res", "sz_iw", "sz_w")
-    }
-    size = len(kalman.start)
-    stack = 8 * (sum(fields.values()) + 2 * size) // 1000 + 1
-    fields |= {"name": name, "NAME": name.upper()}
-    start = ",\n".join(f"    {value!r}" for value in kalman.start.tolist())
+    kernels, sizes = generate_c(functions, f"{name}_kalman")
+    size, start = len(kalman.start), c_numbers(kalman.start)
+    stack = 8 * (sum(sizes.values()) + 2 * size) // 1000 + 1
+    fields = {"name": name, "NAME": name.upper(), **sizes}
     return {
         f"{name}_filter.h": _HEADER.format(size=size, stack=stack, **fields),
-        f"{name}_filter.c": _SOURCE.format(kernels=generator.dump(), start=start, **fields),
+        f"{name}_filter.c": _SOURCE.format(kernels=kernels, start=start, **fields),
     }

@@ -1,4 +1,4 @@
-"""The model as a CasADi function."""
+"""The model as a CasADi function, and CasADi functions as C."""
 
 from typing import Any
 
@@ -36,3 +36,19 @@ def to_casadi(model: LPVModel) -> Any:
     )
     x_next, y = ca.vertsplit(result, np.cumsum([0, model.n_states, len(model.output_names)]))
     return ca.Function("step", [x, u], [x_next, y], ["x", "u"], ["x_next", "y"])
+
+
+def generate_c(functions: list[Any], prefix: str) -> tuple[str, dict[str, int]]:
+    """Return the functions as C, and the lengths of the work arrays that serve them all."""
+    generator = require("casadi", "mpc").CodeGenerator(prefix, {"with_export": False})
+    for function in functions:
+        generator.add(function)
+    return generator.dump(), {
+        key: max(1, *(getattr(function, key)() for function in functions))
+        for key in ("sz_arg", "sz_res", "sz_iw", "sz_w")
+    }
+
+
+def c_numbers(values: Array) -> str:
+    """The entries of an array's initialiser, exactly."""
+    return ",\n".join(f"    {value!r}" for value in values.tolist()).replace("inf", "INFINITY")

@@ -1,8 +1,10 @@
 """The receding-horizon loop: estimate, plan, apply the first input."""
 
 import copy
+import os
 import warnings
 from numbers import Integral
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,7 @@ from scipy.special import ndtri
 from sklearn.utils import check_scalar
 
 from sklpv._estimators.base import check_confidence
+from sklpv._export.c import check_name, write
 from sklpv._export.kalman import Kalman
 from sklpv._extras import require
 from sklpv._plant.arguments import as_bounds, as_vector, as_weights
@@ -18,14 +21,12 @@ from sklpv._plant.estimators import as_estimator, spreads, training_inputs
 from sklpv._typing import Array
 from sklpv.exceptions import DivergenceWarning
 from sklpv.mpc._buffers import Buffered
+from sklpv.mpc._c import controller_files
 from sklpv.mpc._forecast import forecast
-from sklpv.mpc._qp import Bounds, Goal, Program
+from sklpv.mpc._qp import HALVINGS, SMALL_CHANGE, Bounds, Goal, Program
 from sklpv.mpc._signals import measured_columns, preview
 
-# In an input's standard deviations: its default drift, and a change of plan that is near linear.
-_DRIFT = 0.01
-_SMALL_CHANGE = 0.1
-_HALVINGS = 5
+_DRIFT = 0.01  # of an input's standard deviation
 _LOST = (
     "MPC's estimate of the state ran away, so it started afresh. Check the units of y, and keep "
     "input_bounds near the training range."
@@ -234,6 +235,27 @@ class MPC:
         self._memory, self.plan = self._advance(memory, X[0])[0], plan
         return plan[0].copy()
 
+    def export_c(self, folder: str | os.PathLike[str], name: str = "model") -> tuple[Path, ...]:
+        """Write the controller as C99 that allocates nothing and needs only libm.
+
+        ``NAME_mpc_step`` is :meth:`step`, filter included, without previews.
+        A controller with `output_bounds` is refused.
+
+        Parameters
+        ----------
+        folder : str or path-like
+            Where to write. It is made if it is missing.
+        name : str, default="model"
+            A C identifier. It starts the names of the files, and of every symbol in them.
+
+        Returns
+        -------
+        header, source : pathlib.Path
+            ``NAME_mpc.h`` and ``NAME_mpc.c``.
+        """
+        check_name(name)
+        return write(folder, controller_files(self, name))
+
     def _known_inputs(self, measured: ArrayLike | None) -> Array:
         """Rows of X from now on, with the measured inputs filled in."""
         X = np.zeros((self._program.n_predictions + 1, len(self._measured + self._manipulated)))
@@ -273,8 +295,8 @@ class MPC:
             if target is None:
                 return plan if iteration else None
             before = outputs
-            for _ in range(_HALVINGS):
-                if (np.abs(target - plan) < _SMALL_CHANGE * program.scale).all():
+            for _ in range(HALVINGS):
+                if (np.abs(target - plan) < SMALL_CHANGE * program.scale).all():
                     return target
                 outputs, gradient = self._forecast(X, target, memory)
                 if program.cost(goal, target, outputs) <= program.cost(goal, plan, before):

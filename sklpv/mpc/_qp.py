@@ -11,6 +11,10 @@ from sklpv.mpc._buffers import Buffered
 
 Bounds = tuple[Array, Array]
 
+SMALL_CHANGE = 0.1  # of a plan, in an input's standard deviations: the model is near linear over it
+HALVINGS = 5  # of a change that raises the cost
+RIDGE = 1e-12  # keeps the scaled Hessian definite
+
 
 @dataclass(frozen=True)
 class Goal:
@@ -48,23 +52,23 @@ class Program:
 
         The unknowns are the scaled change of the plan, then a slack for each bounded output.
         """
-        G, moves = gradient * self._scales, self._moves(goal, plan).ravel()
-        weighted = G.T * self._output_weights
-        H = weighted @ G + self._move_hessian
-        g = weighted @ (outputs - goal.setpoint).ravel() + self._move_gradient @ moves
+        G, moves = gradient * self.scales, self._moves(goal, plan).ravel()
+        weighted = G.T * self.output_weights
+        H = weighted @ G + self.move_hessian
+        g = weighted @ (outputs - goal.setpoint).ravel() + self.move_gradient @ moves
         size = H.diagonal().max()
         if not (np.isfinite(g).all() and 0 < size < np.inf):
             return None
 
         # Rows: the lower limits, then the upper ones.
-        room = (self._input_limits - plan.ravel()) / self._scales
-        limits = ((self._move_limits - moves) / self._scales)[:, self._limited_moves]
-        n, soft, A = plan.size, self._slack_weights > 0, self._constraints
+        room = (self.input_limits - plan.ravel()) / self.scales
+        limits = ((self.move_limits - moves) / self.scales)[:, self.limited_moves]
+        n, soft, A = plan.size, self.slack_weights > 0, self.constraints
         hessian, linear = np.eye(A.shape[1]), np.zeros(A.shape[1])
-        hessian[:n, :n], linear[:n] = H / size + 1e-12 * hessian[:n, :n], g / size
+        hessian[:n, :n], linear[:n] = H / size + RIDGE * hessian[:n, :n], g / size
         if soft.any():
             # In these units a slack costs 1, as the largest entry of the scaled H does.
-            unit, A = np.sqrt(self._slack_weights[soft] / size), A.copy()
+            unit, A = np.sqrt(self.slack_weights[soft] / size), A.copy()
             A[-len(unit) :, :n] = unit[:, None] * G[soft]
             gaps = [(bound - outputs).ravel()[soft] for bound in goal.output_bounds]
             limits = np.hstack([limits, unit * gaps])
@@ -72,7 +76,7 @@ class Program:
         change = self._solver(hessian, linear, A.T, *limits, *room)[0][:n]
         if not (self._solver.stats()["success"] and np.isfinite(change).all()):
             return None
-        return plan + (change * self._scales).reshape(plan.shape)
+        return plan + (change * self.scales).reshape(plan.shape)
 
     def _moves(self, goal: Goal, plan: Array) -> Array:
         return plan - np.concatenate([goal.previous_input[None], plan[:-1]])
@@ -80,46 +84,46 @@ class Program:
     # The rest is the same at every step, with an entry for each one of a flat plan or forecast.
 
     @cached_property
-    def _scales(self) -> Array:
+    def scales(self) -> Array:
         return np.tile(self.scale, self.horizon)
 
     @cached_property
-    def _output_weights(self) -> Array:
+    def output_weights(self) -> Array:
         return np.tile(self.output_weight, self.n_predictions)
 
     @cached_property
-    def _slack_weights(self) -> Array:
+    def slack_weights(self) -> Array:
         return np.tile(self.violation_weight, self.n_predictions)
 
     @cached_property
-    def _input_limits(self) -> Array:
+    def input_limits(self) -> Array:
         return np.tile(self.input_bounds, self.horizon)
 
     @cached_property
-    def _move_limits(self) -> Array:
+    def move_limits(self) -> Array:
         return np.tile(self.move_bounds, self.horizon)
 
     @cached_property
     def _difference(self) -> Array:
-        n = len(self._scales)
+        n = len(self.scales)
         return np.eye(n) - np.eye(n, k=-len(self.scale))
 
     @cached_property
-    def _move_gradient(self) -> Array:
+    def move_gradient(self) -> Array:
         return self._difference.T * np.tile(self.move_weight * self.scale, self.horizon)
 
     @cached_property
-    def _move_hessian(self) -> Array:
-        return self._move_gradient * self._scales @ self._difference
+    def move_hessian(self) -> Array:
+        return self.move_gradient * self.scales @ self._difference
 
     @cached_property
-    def _limited_moves(self) -> Array:
-        return np.isfinite(self._move_limits).sum(axis=0) > 0
+    def limited_moves(self) -> Array:
+        return np.isfinite(self.move_limits).sum(axis=0) > 0
 
     @cached_property
-    def _constraints(self) -> Array:
+    def constraints(self) -> Array:
         """The rows of the limited moves, then those of the bounded outputs, less their gradient."""
-        moves = self._difference[self._limited_moves]
+        moves = self._difference[self.limited_moves]
         k = self.n_predictions * int(np.count_nonzero(self.violation_weight))
         return np.block(
             [[moves, np.zeros((len(moves), k))], [np.zeros((k, moves.shape[1])), np.eye(k)]]
@@ -127,7 +131,7 @@ class Program:
 
     @cached_property
     def _solver(self) -> Buffered:
-        ca, (rows, n) = require("casadi", "mpc"), self._constraints.shape
+        ca, (rows, n) = require("casadi", "mpc"), self.constraints.shape
         shapes = {"h": ca.Sparsity.dense(n, n), "a": ca.Sparsity.dense(rows, n)}
         solver = ca.conic("mpc", "daqp", shapes, {"error_on_fail": False})
         names = "h", "g", "a", "lba", "uba", "lbx", "ubx"

@@ -21,10 +21,17 @@ GCC = ["gcc", "-std=c99", "-Wall", "-Wextra", "-pedantic", "-Werror"]
 RELEASED = Path(__file__).parents[1] / "files" / "released"
 
 
+def compiled(paths, flags=("-Wno-unused-parameter",)):
+    """CasADi's kernels share one signature, whatever they use of it."""
+    library = paths[0].with_suffix(".so")
+    command = [*GCC, *flags, "-shared", "-fPIC", *paths[1::2], "-o", library, "-lm"]
+    subprocess.run(command, check=True)
+    return ctypes.CDLL(library)
+
+
 def through_c(model, X, folder):
-    _, source = sklpv.export_c(model, folder, "plant")
-    subprocess.run([*GCC, "-shared", "-fPIC", source, "-o", folder / "plant.so", "-lm"], check=True)
-    library, lpv = ctypes.CDLL(folder / "plant.so"), getattr(model, "model_", model)
+    library = compiled(sklpv.export_c(model, folder, "plant"), flags=())
+    lpv = getattr(model, "model_", model)
     x, Y = np.full(lpv.n_states, np.nan), np.empty((len(X), len(lpv.output_names)))
     library.plant_init(x.ctypes)
     for u, y in zip(np.ascontiguousarray(X), Y, strict=True):

@@ -1,8 +1,5 @@
 """The filter in C is the estimator's."""
 
-import ctypes
-import subprocess
-
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -12,15 +9,13 @@ from sklpv.exceptions import DivergenceWarning
 from tests import plants
 from tests.analysis import fits
 from tests.analysis.models import random_model
-from tests.export.test_exports import GCC, RELEASED
+from tests.export.test_exports import RELEASED, compiled
 
 
 class CFilter:
     def __init__(self, model, folder, drift=None):
         paths = sklpv.export_c(model, folder, "plant", with_filter=True, drift=drift)
-        command = [*GCC, "-Wno-unused-parameter", "-shared", "-fPIC", *paths[1::2], "-lm"]
-        subprocess.run([*command, "-o", folder / "plant.so"], check=True)
-        self.c, self.model = ctypes.CDLL(folder / "plant.so"), model.model_
+        self.c, self.model = compiled(paths), model.model_
         self.memory = np.zeros(10_000)
         self.c.plant_filter_init(self.memory.ctypes)
 

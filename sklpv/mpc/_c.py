@@ -1,0 +1,262 @@
+"""The controller as C99 source: `MPC.step`, over CasADi's code for its parts."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from sklpv._export.c import enumerators
+from sklpv._export.casadi import c_numbers, generate_c
+from sklpv._export.kalman import Kalman
+from sklpv._typing import Array
+from sklpv.mpc._forecast import forecast
+from sklpv.mpc._qp import HALVINGS, RIDGE, SMALL_CHANGE, Program
+
+if TYPE_CHECKING:
+    from sklpv.mpc._controller import MPC
+
+_HEADER = """\
+/* {name}_mpc: a model predictive controller, exported by sklpv. C99; link with -lm.
+ * Signals are in the units of the training data. {sampling}
+ *
+ *     {name}_mpc controller;
+ *     {name}_mpc_init(&controller, NULL);
+ *     then, at each sample, call {name}_mpc_step(&controller, y, setpoint, measured, u);
+ *
+ * A step keeps about {stack} kB on the stack, and nothing in static memory.
+ */
+#ifndef SKLPV_{name}_mpc_H
+#define SKLPV_{name}_mpc_H
+
+#ifdef __cplusplus
+extern "C" {{
+#endif
+
+/* Where each signal is: Y in y and setpoint, U in u, and M in measured. */
+enum {{
+{signals}
+}};
+
+/* Plain data: copy or store it to carry on later. */
+typedef struct {{
+    double memory[{size}], plan[{n_plan}];
+}} {name}_mpc;
+
+/* u is the input that the plant has now. NULL takes the mean in training. */
+void {name}_mpc_init({name}_mpc *controller, const double *u);
+
+/* Take the latest y, in which NAN marks an output that was not measured, and write the input
+ * to apply to u. It is always within the limits. With no measured inputs, measured may be NULL.
+ * Return 0; 1 if the state had run away and started afresh; 2 if no plan was found, so the
+ * input is held; or -1, with the input held and nothing changed, if an argument is not finite. */
+int {name}_mpc_step({name}_mpc *controller, const double *y, const double *setpoint,
+    const double *measured, double *u);
+
+#ifdef __cplusplus
+}}
+#endif
+
+#endif
+"""
+
+_SOURCE = """\
+/* Exported by sklpv. See {name}_mpc.h. The interface is at the end. */
+#include "{name}_mpc.h"
+
+#include <string.h>
+
+{kernels}
+enum {{ N_U = {n_u}, N_Y = {n_y}, N_MEASURED = {n_measured}, N_PLAN = {n_plan} }};
+
+{tables}
+
+/* The arguments that every kernel takes, but for the plan. */
+typedef struct {{
+    const double *memory, *previous, *y, *setpoint, *measured;
+}} sample;
+
+typedef int kernel(const double **, double **, casadi_int *, double *, int);
+
+static int call(kernel *f, const sample *s, const double *plan, double *first, double *second)
+{{
+    double w[{sz_w}];
+    casadi_int iw[{sz_iw}];
+    const double *arg[{sz_arg}] = {{s->memory, s->previous, s->y, s->setpoint, s->measured, plan}};
+    double *res[{sz_res}] = {{first, second}};
+    return f(arg, res, iw, w, 0);
+}}
+
+static int all_finite(const double *values, int n)
+{{
+    for (int i = 0; i < n; i++)
+        if (!isfinite(values[i]))
+            return 0;
+    return 1;
+}}
+
+static double clip(double value, double lower, double upper)
+{{
+    return fmin(fmax(value, lower), upper);
+}}
+
+/* Gauss-Newton, in place. A large change must lower the cost. Return 0 if there is no plan. */
+static int improve(const sample *s, double *plan)
+{{
+    for (int iteration = 0; iteration < {max_iter}; iteration++) {{
+        double target[N_PLAN], before, after;
+        if (call({name}_mpc_solve, s, plan, target, &before) || !isfinite(before)
+            || !all_finite(target, N_PLAN))
+            return iteration > 0;
+        for (int halving = 0;; halving++) {{
+            int small = 1;
+            if (halving == {halvings})
+                return 1;
+            for (int i = 0; i < N_PLAN; i++)
+                small &= fabs(target[i] - plan[i]) < small_change[i % N_U];
+            if (small) {{
+                memcpy(plan, target, sizeof target);
+                return 1;
+            }}
+            call({name}_mpc_cost, s, target, &after, NULL);
+            if (after <= before)
+                break;
+            for (int i = 0; i < N_PLAN; i++)
+                target[i] = (target[i] + plan[i]) / 2;
+        }}
+        memcpy(plan, target, sizeof target);
+    }}
+    return 1;
+}}
+
+void {name}_mpc_init({name}_mpc *controller, const double *u)
+{{
+    memcpy(controller->memory, start, sizeof start);
+    for (int i = 0; i < N_PLAN; i++) {{
+        int j = i % N_U;
+        controller->plan[i] = clip(u && isfinite(u[j]) ? u[j] : usual_input[j], lower[j], upper[j]);
+    }}
+}}
+
+int {name}_mpc_step({name}_mpc *controller, const double *y, const double *setpoint,
+    const double *measured, double *u)
+{{
+    double corrected[{size}], previous[N_U], lost, *plan = controller->plan;
+    sample s = {{controller->memory, previous, y, setpoint, measured}};
+    int found, valid = all_finite(setpoint, N_Y) && all_finite(measured, N_MEASURED);
+    for (int i = 0; i < N_Y; i++)
+        valid &= !isinf(y[i]);
+    memcpy(previous, plan, sizeof previous);
+    if (!valid) {{
+        memcpy(u, previous, sizeof previous);
+        return -1;
+    }}
+    call({name}_mpc_correct, &s, plan, corrected, &lost);
+    s.memory = corrected;
+    memmove(plan, plan + N_U, (N_PLAN - N_U) * sizeof *plan);
+    found = improve(&s, plan);
+    /* The solver meets the limits to its tolerance; an actuator needs them met exactly. */
+    for (int j = 0; j < N_U; j++)
+        plan[j] = clip(plan[j], previous[j] + least_move[j], previous[j] + most_move[j]);
+    for (int i = 0; i < N_PLAN; i++)
+        plan[i] = found ? clip(plan[i], lower[i % N_U], upper[i % N_U]) : previous[i % N_U];
+    call({name}_mpc_advance, &s, plan, controller->memory, NULL);
+    memcpy(u, plan, sizeof previous);
+    return !found ? 2 : lost != 0.0;
+}}
+"""
+
+
+def controller_files(controller: "MPC", name: str) -> dict[str, str]:
+    """Return the text of the header and of the source, by file name."""
+    program, kalman = controller._program, Kalman(controller._first_filter)
+    if program.violation_weight.any():
+        raise ValueError(
+            "output_bounds cannot be exported: the one QP solver that CasADi writes as plain C is "
+            "slow and unreliable with them. Build the MPC without them, and limit the set point."
+        )
+    functions = _kernels(kalman, program, controller._manipulated, controller._measured, name)
+    kernels, fields = generate_c(functions, f"{name}_mpc")
+    tables = {
+        "start": kalman.start,
+        "usual_input": controller._usual_input,
+        "small_change": SMALL_CHANGE * program.scale,
+        **dict(zip(("lower", "upper"), program.input_bounds, strict=True)),
+        **dict(zip(("least_move", "most_move"), program.move_bounds, strict=True)),
+    }
+    names = controller._output_names, controller._input_names, controller._measured_names
+    signals = [
+        line
+        for letter, labels in zip("YUM", names, strict=True)
+        for line in enumerators(f"{name.upper()}_MPC_{letter}", labels)
+    ]
+    size, n_plan, dt = len(kalman.start), controller.plan.size, kalman.units.dt
+    shared = {"name": name, "size": size, "n_plan": n_plan}
+    return {
+        f"{name}_mpc.h": _HEADER.format(
+            sampling=f"One step is {dt:g}." if dt else "One step is one row.",
+            stack=8 * (sum(fields.values()) + size + n_plan) // 1000 + 1,
+            signals=",\n".join(signals),
+            **shared,
+        ),
+        f"{name}_mpc.c": _SOURCE.format(
+            kernels=kernels,
+            tables="\n".join(
+                f"static const double {key}[] = {{\n{c_numbers(values)}\n}};"
+                for key, values in tables.items()
+            ),
+            max_iter=controller._max_iter,
+            halvings=HALVINGS,
+            **dict(zip(("n_y", "n_u", "n_measured"), map(len, names), strict=True)),
+            **shared,
+            **fields,
+        ),
+    }
+
+
+def _kernels(
+    kalman: Kalman, program: Program, manipulated: list[int], measured: list[int], name: str
+) -> list[Any]:
+    ca, m, n_y = kalman.ca, len(manipulated), len(program.output_weight)
+    sizes = len(kalman.start), m, n_y, n_y, len(measured), program.horizon * m
+    arguments = [ca.MX.sym(f"argument{k}", size) for k, size in enumerate(sizes)]
+    memory, previous, y, setpoint, known, plan = arguments
+    order, inputs = np.argsort(manipulated + measured).tolist(), ca.vertsplit(plan, m)
+
+    def row(u: Any) -> Any:
+        return ca.vertcat(u, known)[order]
+
+    N = program.n_predictions
+    U = ca.horzcat(*(row(inputs[min(k, len(inputs) - 1)]) for k in range(N + 1)))
+    outputs, gradient = forecast(kalman, manipulated, program.horizon, N)(memory, U)
+    errors, moves = outputs - ca.repmat(setpoint, N), plan - ca.vertcat(previous, *inputs[:-1])
+    cost = ca.dot(errors**2, program.output_weights)
+    cost += ca.dot(moves**2, np.tile(program.move_weight, program.horizon))
+    corrected, _, lost = kalman.correct()(memory, row(previous), y)
+    results = {
+        "correct": [corrected, lost],
+        "solve": [_best_plan(ca, program, plan, errors, moves, gradient), cost],
+        "cost": [cost],
+        "advance": [kalman.advance()(memory, row(inputs[0]))],
+    }
+    return [ca.Function(f"{name}_mpc_{key}", arguments, each) for key, each in results.items()]
+
+
+def _best_plan(ca: Any, program: Program, plan: Any, errors: Any, moves: Any, gradient: Any) -> Any:
+    """`Program.solve` with no output bounds, by CasADi's own active-set method."""
+    scales, limited = program.scales, np.flatnonzero(program.limited_moves).tolist()
+    G = ca.diag(scales) @ gradient  # transposed
+    weighted = G @ ca.diag(program.output_weights)
+    H = weighted @ G.T + program.move_hessian
+    g = weighted @ errors + ca.sparsify(ca.DM(program.move_gradient)) @ moves
+    size, A = ca.mmax(ca.diag(H)), ca.sparsify(ca.DM(program.constraints))
+    H = ca.densify(H / size + RIDGE * ca.DM.eye(len(scales)))
+
+    def room(limits: Array, values: Any) -> list[Any]:
+        return [(side - values) / scales for side in limits]
+
+    limits = dict(zip(("lbx", "ubx"), room(program.input_limits, plan), strict=True))
+    if limited:
+        lower, upper = room(program.move_limits, moves)
+        limits |= {"a": A, "lba": lower[limited], "uba": upper[limited]}
+    quiet = dict.fromkeys(("print_iter", "print_header", "print_info"), False)
+    solver = ca.conic("qp", "qrqp", {"h": H.sparsity(), "a": A.sparsity()}, quiet)
+    return plan + solver(h=H, g=g / size, **limits)["x"] * scales

@@ -1,0 +1,80 @@
+"""The controller in C is the one in Python."""
+
+import subprocess
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from sklpv.mpc import MPC
+from tests.analysis import fits
+from tests.export.test_exports import compiled
+from tests.mpc.test_mpc import close_loop, nonlinear
+
+
+class CController:
+    def __init__(self, controller, folder, u=None):
+        self.c = compiled(controller.export_c(folder, "plant"))
+        self.memory, self.u, self.codes = np.zeros(10_000), np.empty(controller.plan.shape[1]), []
+        self.c.plant_mpc_init(self.memory.ctypes, None if u is None else np.array(u).ctypes)
+
+    def step(self, y, setpoint, measured=None):
+        signals = [
+            None if values is None else np.array(values, float).ctypes
+            for values in (y, setpoint, measured)
+        ]
+        self.codes.append(self.c.plant_mpc_step(self.memory.ctypes, *signals, self.u.ctypes))
+        return self.u.copy()
+
+
+@pytest.mark.parametrize("options", [{"input_bounds": (-1, 0.8)}, {"horizon": 1}])
+def test_the_loop_on_a_nonlinear_plant_is_the_same(fitted_lpv, options, tmp_path):
+    controller, setpoints = MPC(fitted_lpv, **options), np.repeat([0.5, 5, -0.4, -1], 25)
+    exported = CController(controller, tmp_path)
+    ours, theirs = (
+        close_loop(each, nonlinear, setpoints, noise=0.02, load=0.1)[1]
+        for each in (exported, controller)
+    )
+    assert_allclose(ours, theirs, atol=1e-5)
+    assert not any(exported.codes)
+
+
+def test_dead_time_measured_inputs_gaps_and_move_limits_carry_over(tmp_path):
+    (X, y), start = fits.disturbed_record(60, 5), [210.0, -1.5]
+    y[10:13], y[20, 0] = np.nan, np.nan
+    controller = MPC(
+        fits.with_everything(),
+        horizon=6,
+        input_bounds=([150, -np.inf], [260, 2]),
+        move_bounds=([-20, -np.inf], [15, np.inf]),
+        output_weight=[1, 1e4],
+        initial_input=start,
+    )
+    exported, inputs = CController(controller, tmp_path, start), []
+    for load, measurement in zip(X[:, :1], y, strict=True):
+        inputs.append(exported.step(measurement, [301, 0.003], load))
+        assert_allclose(inputs[-1], controller.step(measurement, [301, 0.003], load), atol=1e-4)
+    moves = np.diff(inputs, axis=0)[:, 0]
+    assert (moves.min(), moves.max()) == pytest.approx((-20, 15))
+
+
+def test_trouble_is_reported_and_the_input_stays_safe(fitted_lpv, tmp_path):
+    exported = CController(MPC(fitted_lpv, 5, input_bounds=(-1, 1)), tmp_path, [7.0])
+    before = exported.memory.copy()
+    assert exported.step(0, np.nan) == exported.step(np.inf, 0) == 1
+    assert_array_equal(exported.memory, before)
+    assert exported.step(0, 0.2) == exported.step(0, 1e308)
+    assert abs(exported.step(1e9, 0.2)) <= 1
+    assert exported.codes[:4] == [-1, -1, 0, 2]
+    assert close_loop(exported, nonlinear, [0.2] * 60)[0][-1] == pytest.approx(0.2, abs=0.01)
+    assert exported.codes[5] == 1
+    symbols = subprocess.check_output(["nm", tmp_path / "plant_mpc.so"], text=True)
+    assert not any(word in symbols for word in ("alloc", "printf", "puts"))
+
+
+def test_what_cannot_be_exported_is_refused(fitted_lpv, tmp_path):
+    with pytest.raises(ValueError, match="output_bounds cannot be exported"):
+        MPC(fitted_lpv, output_bounds=(None, 1)).export_c(tmp_path)
+    with pytest.raises(ValueError, match="C identifier"):
+        MPC(fitted_lpv).export_c(tmp_path, "../up")
+    assert not list(tmp_path.iterdir())
