@@ -6,7 +6,7 @@ from sklpv._forecasting.filter import Filter
 
 _HEADER = """\
 /* The extended Kalman filter of {name}, exported by sklpv. C99; link with -lm.
- * It gives the means of make_filter. u and y are as in {name}.h.
+ * It gives the means of make_filter(drift=...). u and y are as in {name}.h.
  *
  *     {name}_filter filter;
  *     {name}_filter_init(&filter);

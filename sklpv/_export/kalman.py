@@ -1,8 +1,8 @@
 """The mean and covariance of `make_filter`'s recursion, as CasADi functions.
 
 They take microseconds where a call into JAX takes most of a millisecond, and they turn into C.
-The recursion is that of `_kernels.xla.kalman`, in two halves, so that a controller can act
-between them.
+The recursion is that of `_kernels.xla.kalman` when a drift is given, in two halves, so that a
+controller can act between them.
 """
 
 from typing import Any, NamedTuple

@@ -10,7 +10,7 @@ from sklpv._typing import Array
 class Buffered:
     """For a function with dense arguments and results.
 
-    CasADi stores columns first, so each matrix goes in and comes out transposed and flat.
+    CasADi stores columns first, so pass each matrix transposed. Results come back flat.
     """
 
     def __init__(self, function: Any, inputs: tuple[int, ...] | None = None) -> None:

@@ -27,6 +27,7 @@ from sklpv.mpc._qp import HALVINGS, SMALL_CHANGE, Bounds, Goal, Program
 from sklpv.mpc._signals import measured_columns, preview
 
 _DRIFT = 0.01  # of an input's standard deviation
+_MAX_GROWTH = 1e7  # of a forecast's error; the Hessian squares it
 _LOST = (
     "MPC's estimate of the state ran away, so it started afresh. Check the units of y, and keep "
     "input_bounds near the training range."
@@ -164,6 +165,7 @@ class MPC:
         usual = training_inputs(estimator).mean(axis=0)[self._manipulated]
         self._usual_input = usual.clip(*self._program.input_bounds)
         self.reset(initial_input)
+        _warn_of_growth(kalman, training_inputs(estimator).mean(axis=0), n_predictions)
 
     def reset(self, initial_input: ArrayLike | None = None) -> None:
         """Forget the measurements so far, to start another run.
@@ -306,6 +308,18 @@ class MPC:
                 return plan
             plan = target
         return plan
+
+
+def _warn_of_growth(kalman: Kalman, u: Array, n_predictions: int) -> None:
+    A = kalman.stage(kalman.prior.mean, u)[2].full()
+    radius = np.abs(np.linalg.eigvals(A)).max()
+    if radius > _MAX_GROWTH ** (1 / n_predictions):
+        warnings.warn(
+            f"The model has a pole of modulus {radius:.3g}, so over {n_predictions} samples its "
+            "forecast grows too much for a plan to be computed reliably. Keep the horizon, with "
+            f"any dead time, within {int(np.log(_MAX_GROWTH) / np.log(radius))}.",
+            stacklevel=3,
+        )
 
 
 def _move_bounds(bounds: Any, size: int) -> Bounds:

@@ -1,5 +1,8 @@
 import pickle
+import re
 import sys
+import textwrap
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -179,9 +182,12 @@ def test_an_unstable_plant_identified_under_feedback_is_stabilised():
         y[k] = x + 0.01 * rng.normal()
         u[k] = -1.5 * y[k] + 0.5 * rng.normal()
         x = plant(x, u[k])
-    controller = MPC(BLAEstimator(random_state=0).fit(u, y), input_bounds=(-2, 2))
+    model = BLAEstimator(random_state=0).fit(u, y)
+    controller = MPC(model, input_bounds=(-2, 2))
     outputs, _ = close_loop(controller, plant, [0.5] * 200, x=[1.0], noise=0.01, load=0.1)
     assert np.abs(outputs[100:] - 0.5).max() < 0.04
+    with pytest.warns(UserWarning, match=r"Keep the horizon.* within 3\d\d"):
+        MPC(model, horizon=400)
 
 
 def test_a_dead_time_beyond_the_horizon_is_controlled():
@@ -309,3 +315,11 @@ def test_without_casadi_the_error_names_the_extra(fitted_lag, monkeypatch):
     monkeypatch.setitem(sys.modules, "casadi", None)
     with pytest.raises(ImportError, match=r"sklpv\[mpc\]"):
         MPC(fitted_lag)
+
+
+@pytest.mark.slow
+def test_the_manuals_story_holds_the_level():
+    page = (Path(__file__).parents[2] / "doc" / "control.rst").read_text()
+    code, names = re.search(r"python\n\n((?:   .*\n|\n)+)", page)[1], {}
+    exec(textwrap.dedent(code), names)
+    assert names["h"][1] == pytest.approx(6, abs=0.03)
