@@ -19,7 +19,7 @@ def late():
 
 
 def disturbed_record(n=500, seed=0):
-    """A load, a late heater and a fan; two outputs that drift, with noise of varying size."""
+    """A load, a late heater and a fan; two outputs that drift, with bursts of noise."""
     u, rng = plants.inputs(n, seed, 3), np.random.default_rng(seed + 1)
     lag = lfilter([0, 0.3], [1, -0.7], np.roll(u[:, 1], 3) * (1 + 0.3 * np.tanh(u[:, 0])) - u[:, 2])
     noise = 0.05 * rng.normal(size=(n, 2)) * np.where(np.arange(n) % 200 < 50, 4, 1)[:, None]

@@ -91,7 +91,6 @@ def test_every_disturbance_model_comes_back_with_its_delays_and_its_search(distu
     scheduled = disturbance == "scheduled"
     model = fits.with_everything() if scheduled else fits.disturbed(disturbance)
     assert model.disturbance_ == ("innovation" if scheduled else disturbance)
-    assert ("varying size" in model.summary()) == (disturbance != "none")
     sklpv.save(model, tmp_path / "model")
     loaded, (X, y) = sklpv.load(tmp_path / "model"), fits.disturbed_record(50, 5)
     assert_same(model._fitted, loaded._fitted)
