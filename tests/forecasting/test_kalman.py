@@ -1,10 +1,13 @@
 """On a linear plant, sklpv's filter is the Kalman filter."""
 
+import copy
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from tests.forecasting.cases import SHAKEN, filter_after, model_of, new_record, shaken
+from tests.forecasting.cases import SHAKEN, model_of, new_record, shaken
 from tests.forecasting.kalman import System
 from tests.plants import bla, rms
 
@@ -31,6 +34,13 @@ def system_of(estimator):
     return System(A, np.pad(B, ((0, n_d), (0, 0))), np.c_[C, Theta], D, E @ R @ E.T, R, E @ R)
 
 
+def not_adapting(estimator):
+    """Without the tracking of errors that the model does not expect, the match is exact."""
+    plain, fitted = copy.copy(estimator), estimator._fitted
+    plain._fitted = replace(fitted, identified=replace(fitted.identified, adaptive=False))
+    return plain
+
+
 def with_constant(u):
     return np.column_stack([u, np.ones(len(u))])
 
@@ -38,12 +48,12 @@ def with_constant(u):
 @pytest.mark.parametrize("name", LINEAR)
 def test_the_state_and_its_covariance_are_the_kalman_filters(name):
     u, y = new_record(name, 60, lost=0.2)
-    start = model_of(name).make_filter()
+    running = model_of(name).make_filter(drift=0)
     estimates = system_of(model_of(name)).filter(
-        start.state, start.covariance, with_constant(u), y.reshape(len(u), -1)
+        running.state, running.covariance, with_constant(u), y.reshape(len(u), -1)
     )
-    for n in 1, 5, 60:
-        running, (x, P) = filter_after(name, u[:n], y[:n]), estimates[n]
+    for u_now, y_now, (x, P) in zip(u, y, estimates[1:], strict=True):
+        running.update(u_now, y_now)
         assert_allclose(running.state, x, atol=1e-8)
         assert_allclose(running.covariance, P, atol=1e-10)
 
@@ -56,7 +66,9 @@ def test_forecasts_are_the_kalman_filters_and_their_bands_a_little_wider(name, h
     expected, least = system_of(model).forecast(
         start.state, start.covariance, with_constant(u), y, horizon
     )
-    mean, std = model.predict_ahead(u, y, horizon, return_std=True)
+    deviations = (model.predict_ahead(u, y, horizon).reshape(y.shape) - expected) / least
+    assert rms(deviations) < (1e-7 if name == "none" else 0.05)
+    mean, std = not_adapting(model).predict_ahead(u, y, horizon, return_std=True)
     assert_allclose(mean.reshape(y.shape), expected, atol=1e-8)
     # The rest is the uncertainty of the parameters, which 1,500 rows leave small.
     widening = std.reshape(y.shape) / least
@@ -64,7 +76,7 @@ def test_forecasts_are_the_kalman_filters_and_their_bands_a_little_wider(name, h
 
 
 def test_forecasts_far_down_a_record_and_far_ahead_are_still_the_kalman_filters():
-    model, (u, y) = model_of("drift"), new_record("drift", 2130)
+    model, (u, y) = not_adapting(model_of("drift")), new_record("drift", 2130)
     system, start, U, Y = system_of(model), model.make_filter(), with_constant(u), y[:, None]
     estimates = system.filter(start.state, start.covariance, U, Y)
     for horizon, rows in (3, [2047, 2048, 2049, 2050, 2129]), (2100, [2099, 2100, 2129]):
