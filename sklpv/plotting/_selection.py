@@ -87,6 +87,11 @@ class SelectionDisplay:
         orders = sorted({design.n_states for design in errors})
         axis.set_xticks(orders, list(map(str, orders)))
         axis.set_xticks([], minor=True)
+        axis.yaxis.set_major_formatter("{x:g}")
+        if max(errors.values()) < 10 * min(errors.values()):  # no power of ten need lie in view
+            axis.yaxis.set_minor_formatter("{x:g}")
+        result = "Linear" if self.selection.linear else "LPV"
+        axis.set_title(f"{result}: {self.selection.reason}", loc="left", fontsize="medium")
         axis.margins(0.08)
         axis.grid(axis="y", which="both", color="0.92")
         axis.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small")
