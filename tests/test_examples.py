@@ -6,6 +6,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from sklpv.analysis import operating_point
+
 pytestmark = pytest.mark.slow
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
@@ -24,3 +26,8 @@ def test_the_controller_tracks_the_true_plant_within_its_limits():
     assert 6.6 < settled[3] < result["level"].max() < 7
     assert 0 <= result["pump"].min() < result["pump"].max() <= 10
     assert [point.gain.item() for point in result["points"]] == pytest.approx([0.943, 1.633], 0.05)
+
+
+def test_the_gain_of_the_drifting_plant_is_right():
+    model = runpy.run_path(EXAMPLES / "plot_drift.py")["model"]
+    assert operating_point(model, u=[1.0]).gain.item() == pytest.approx(2, rel=0.1)
