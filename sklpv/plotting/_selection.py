@@ -64,7 +64,8 @@ class SelectionDisplay:
         -------
         self
         """
-        errors, chosen = self.selection.errors, self.selection.chosen
+        errors = {d: error for d, error in self.selection.errors.items() if 0 < error < np.inf}
+        chosen = self.selection.chosen
         if not errors:
             raise ValueError(
                 "This model holds no held-out errors: its records were too short to hold a part "
@@ -82,17 +83,18 @@ class SelectionDisplay:
         if (error := _error_of(chosen, errors)) is not None:
             ring = {"markersize": 13, "fillstyle": "none", "color": "k"}
             axis.plot(chosen.n_states, error, "o", label="chosen", **ring)
+        orders = sorted({design.n_states for design in errors})
+        least, most = min(errors.values()), max(errors.values())
+        axis.set(xlim=(orders[0] / 1.15, orders[-1] * 1.15), ylim=(least / 1.15, most * 1.15))
         axis.set(xscale="log", yscale="log", xlabel="order, without dead time")
         axis.set_ylabel("held-out error over the outputs' spread")
-        orders = sorted({design.n_states for design in errors})
         axis.set_xticks(orders, list(map(str, orders)))
         axis.set_xticks([], minor=True)
         axis.yaxis.set_major_formatter("{x:g}")
-        if max(errors.values()) < 10 * min(errors.values()):  # no power of ten need lie in view
+        if most < 10 * least:  # no power of ten need lie in view
             axis.yaxis.set_minor_formatter("{x:g}")
         result = "Linear" if self.selection.linear else "LPV"
         axis.set_title(f"{result}: {self.selection.reason}", loc="left", fontsize="medium")
-        axis.margins(0.08)
         axis.grid(axis="y", which="both", color="0.92")
         axis.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small")
         return self

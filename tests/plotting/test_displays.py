@@ -98,6 +98,8 @@ def test_the_selection_plot_shows_all_that_was_tried_and_rings_the_choice(fitted
         assert all(np.all(np.diff(line.get_xdata()) > 0) for line in lines)
         assert ring.get_label() == "chosen"
         assert ring.get_xydata()[0] == pytest.approx([2, min(e for _, e in points)], rel=0.05)
+    alone = replace(model.selection_, errors={model.selection_.chosen: 1e-7})
+    plotting.SelectionDisplay(selection=alone).plot().figure_.canvas.draw()
     with pytest.raises(ValueError, match="no held-out errors"):
         plotting.SelectionDisplay(selection=replace(model.selection_, errors={})).plot()
 
