@@ -186,21 +186,21 @@ def test_restarts_use_threads_except_inside_another_parallel_task():
 
 
 def test_restarts_and_a_grid_search_run_on_dask():
-    u, y = record(plants.nonlinear)
+    (u, y), white = record(plants.nonlinear), {"disturbance": "none"}
     search = GridSearchCV(
-        lpv(), {"n_scheduling": [0, 1]}, cv=TimeSeriesSplit(2), n_jobs=2, error_score="raise"
+        lpv(**white), {"n_scheduling": [0, 1]}, cv=TimeSeriesSplit(2), n_jobs=2, error_score="raise"
     )
     cluster = LocalCluster(
         host="127.0.0.1", n_workers=1, threads_per_worker=2, dashboard_address=None
     )
     with cluster, Client(cluster), joblib.parallel_config(backend="dask"):
         with get_task_stream() as restarts:
-            remote = lpv(n_jobs=2).fit(u, y)
+            remote = lpv(n_jobs=2, **white).fit(u, y)
         with get_task_stream() as candidates:
             search.set_params(refit=False).fit(u, y)
     assert len(restarts.data) >= 2
     assert len(candidates.data) >= 2
-    assert np.array_equal(remote.predict(u), lpv().fit(u, y).predict(u))
+    assert np.array_equal(remote.predict(u), lpv(**white).fit(u, y).predict(u))
     assert np.isfinite(search.cv_results_["mean_test_score"]).all()
 
 

@@ -96,7 +96,7 @@ def test_an_interrupted_fit_leaves_the_estimator_as_it_was(make, monkeypatch, er
     def fail(*arguments):
         raise error
 
-    fresh, used = make(), make().fit(U, Y)
+    fresh, used = make(disturbance="none"), make(disturbance="none").fit(U, Y)
     before = used.predict(U)
     monkeypatch.setattr(type(fresh), "_keep", fail)
     for estimator in fresh, used:

@@ -16,7 +16,7 @@ def test_the_linear_model_recovers_a_transfer_function():
     assert_allclose(system(np.exp(1j * omega)), true(np.exp(1j * omega)), atol=0.01)
 
 
-@pytest.mark.parametrize("delay", [0, 5, 12])
+@pytest.mark.parametrize("delay", [0, 5, pytest.param(12, marks=pytest.mark.slow)])
 def test_the_automatic_order_includes_dead_time(delay):
     u = inputs(1500, 0)
     y = noisy(lfilter([0] * delay + [1], [1], plants.linear(u)), 0)
@@ -61,6 +61,7 @@ def test_the_default_falls_back_to_the_linear_model_on_a_linear_plant():
     assert errors[0] < 1.5 * errors[1]
 
 
+@pytest.mark.slow
 def test_a_sensor_that_drops_the_sign_is_learned():
     u, y = record(lambda u: np.abs(plants.linear(u + 0.3)), 800)
     new = inputs(300, 1)
@@ -155,7 +156,7 @@ def test_a_stable_fit_stays_bounded_under_a_huge_input():
 
 
 def test_verbose_shows_progress_and_the_default_is_silent(capsys):
-    lpv().fit(*record(plants.nonlinear))
+    lpv().fit(*record(plants.nonlinear, 200))
     assert capsys.readouterr() == ("", "")
-    lpv(verbose=1).fit(*record(plants.nonlinear))
+    lpv(verbose=1).fit(*record(plants.nonlinear, 200))
     assert "restarts" in capsys.readouterr().err

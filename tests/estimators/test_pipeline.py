@@ -39,9 +39,8 @@ def linear_fits(monkeypatch):
 @pytest.mark.parametrize("frame", [False, True])
 def test_the_linear_model_is_fitted_once_and_becomes_the_prior(linear_fits, output, frame):
     X = pd.DataFrame(U, columns=["force"]) if frame else U
-    pipe = clone(
-        make_pipeline(StandardScaler(), bla(n_states=4), follower()).set_output(transform=output)
-    ).fit(X, Y)
+    steps = bla(n_states=4, disturbance="none"), follower(disturbance="none")
+    pipe = clone(make_pipeline(StandardScaler(), *steps).set_output(transform=output)).fit(X, Y)
     assert (len(linear_fits), pipe[-1].n_states_) == (1, 4)
     assert_allclose(pipe[-1].prior_.model_.A, pipe[1].model_.A)
     assert_allclose(pickle.loads(pickle.dumps(pipe)).predict(X), pipe.predict(X))
@@ -124,7 +123,8 @@ def test_a_grid_search_gets_the_sizes_that_it_asks_for():
         return scorer(model, X, y)
 
     split = [(np.arange(600), np.arange(600, 900))]
-    search = GridSearchCV(lpv(), grid, cv=split, scoring=scoring, refit=False, error_score="raise")
+    model = lpv(disturbance="none")
+    search = GridSearchCV(model, grid, cv=split, scoring=scoring, refit=False, error_score="raise")
     search.fit(*record(plants.nonlinear, 900))
     assert sizes == [(p["n_states"], p["hidden_layer_sizes"]) for p in search.cv_results_["params"]]
     assert search.best_params_["n_states"] == 2
@@ -146,7 +146,8 @@ def test_records_are_routed_through_a_pipeline_and_a_search(cv, scoring):
     u, y = (np.concatenate(signals) for signals in zip(*runs, strict=True))
     labels = np.repeat(list("abcd"), [60, 200, 130, 90])
     with sklearn.config_context(enable_metadata_routing=True):
-        pipe = make_pipeline(StandardScaler(), bla(), follower())
+        steps = bla(disturbance="none"), follower(disturbance="none")
+        pipe = make_pipeline(StandardScaler(), *steps)
         search = GridSearchCV(
             pipe, {"blaestimator__n_states": [1, 2]}, cv=cv, scoring=scoring, error_score="raise"
         )

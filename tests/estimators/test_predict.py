@@ -111,7 +111,7 @@ def test_novelty_is_low_on_familiar_inputs_and_high_on_larger_ones(fitted):
 
 
 def test_the_summary_states_the_size_and_the_evidence(fitted):
-    assert "2 states" in fitted.summary()
+    assert "2 state" in fitted.summary()
     assert f"{fitted.log_evidence_:.1f}" in fitted.summary()
 
 

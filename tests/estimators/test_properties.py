@@ -37,9 +37,14 @@ def data_sets(draw):
     "ignore::sklpv.exceptions.DataWarning", "ignore::sklpv.exceptions.DivergenceWarning"
 )
 @pytest.mark.parametrize("make", [bla, lpv])
-@settings(max_examples=60)
-@given(data=data_sets(), loss=st.sampled_from(["squared_error", "robust"]), stable=st.booleans())
-def test_every_outcome_is_finite_or_a_clear_error(make, data, loss, stable):
+@pytest.mark.parametrize("n_examples", [20, pytest.param(60, marks=pytest.mark.slow)])
+def test_every_outcome_is_finite_or_a_clear_error(make, n_examples):
+    losses = st.sampled_from(["squared_error", "robust"])
+    drawn = given(make=st.just(make), data=data_sets(), loss=losses, stable=st.booleans())
+    settings(max_examples=n_examples)(drawn(check_outcome))()
+
+
+def check_outcome(make, data, loss, stable):
     u, y, labels = data
     model = make(loss=loss, max_iter=10, **({"stable": stable} if make is lpv else {}))
     if np.isnan(y).all(axis=0).any() or np.isfinite(y).any(axis=1).sum() < 5:

@@ -51,7 +51,9 @@ def test_a_search_by_records_prefers_a_disturbance_model_for_a_drifting_plant():
     u, y = (np.concatenate(signals) for signals in zip(*runs, strict=True))
     labels = np.repeat(list("abc"), 300)
     search = GridSearchCV(
-        make_pipeline(StandardScaler(), bla(n_states=1), lpv(n_states=1, n_scheduling=0)),
+        make_pipeline(
+            StandardScaler(), bla(n_states=1, disturbance="output"), lpv(n_states=1, n_scheduling=0)
+        ),
         {"lpvssregressor__disturbance": ["none", "output"]},
         cv=LeaveOneGroupOut(),
         scoring=make_forecast_scorer(metric=RMSE),

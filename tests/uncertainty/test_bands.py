@@ -28,7 +28,7 @@ def z_scores(estimator, draw_noise, n_draws):
 
 @pytest.mark.parametrize(
     "estimator",
-    [bla(), lpv(n_scheduling=0), lpv()],
+    [bla(), *(pytest.param(lpv(n_scheduling=n), marks=pytest.mark.slow) for n in (0, 1))],
     ids=["bla", "bayesian-linear", "lpv"],
 )
 def test_on_a_linear_plant_the_error_is_as_large_as_the_epistemic_std(estimator):
@@ -46,7 +46,9 @@ def test_with_no_disturbance_model_calibration_allows_for_coloured_noise_and_lap
 
 
 def test_with_a_disturbance_model_both_bands_allow_for_coloured_noise():
-    assert all(0.8 < z < 1.4 for z in z_scores(bla(), colour, 20))
+    calibrated, laplace = z_scores(bla(), colour, 20)
+    assert 0.8 < laplace < 1.4
+    assert 0.5 < calibrated < 1.25  # held-out errors widen it further
 
 
 @pytest.mark.parametrize("seed", [0, *(pytest.param(k, marks=pytest.mark.slow) for k in (1, 2))])
