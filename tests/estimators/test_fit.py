@@ -27,7 +27,9 @@ def test_the_automatic_order_includes_dead_time(delay):
 
 @pytest.mark.parametrize("solver", ["lm", "lbfgs"])
 def test_each_solver_learns_what_a_linear_model_cannot(solver):
-    model = lpv(solver=solver, n_restarts=1).fit(*record(plants.nonlinear, 1500))
+    model = lpv(solver=solver, n_restarts=1, disturbance="none").fit(
+        *record(plants.nonlinear, 1500)
+    )
     u = inputs(500, 1)
     assert rms(model.predict(u) - plants.nonlinear(u)) < NOISE
     assert rms(model.prior_.predict(u) - plants.nonlinear(u)) > 3 * NOISE

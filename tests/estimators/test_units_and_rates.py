@@ -2,6 +2,7 @@
 
 import copy
 import io
+from functools import partial
 
 import control
 import numpy as np
@@ -21,9 +22,11 @@ from sklpv import export_mat
 from sklpv.exceptions import DataWarning
 from sklpv.metrics import make_simulation_scorer
 from tests import plants
-from tests.plants import bla, lpv, record
+from tests.plants import record
 
 U, Y = record(plants.linear, 300)
+# Units and rates are settled before any search, so these tests save its time.
+bla, lpv = (partial(make, disturbance="none") for make in (plants.bla, plants.lpv))
 
 
 def linear(**options):

@@ -174,6 +174,7 @@ def test_dt_changes_the_export_and_not_the_matrices(make):
     assert (slow.to_control().dt, fast.to_control().dt) == (1, 1e-3)
 
 
+@pytest.mark.slow
 def test_a_long_record_needs_no_square_array():
     u, y = record(plants.linear, 100_000)
     tracemalloc.start()
