@@ -11,7 +11,7 @@ from sklearn.utils import check_scalar
 
 from sklpv._data import tables
 from sklpv._estimation.noise import correlate
-from sklpv._estimators.base import check_confidence
+from sklpv._estimators.arguments import check_confidence
 from sklpv._estimators.pipelines import final_step
 from sklpv._typing import Array
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sklpv._estimation import noise
-from sklpv._estimation.fitting import Fit
+from sklpv._estimation.fitting import Fit, Settings, converge, residuals_of
 from sklpv._estimation.normal_equations import Point
 from sklpv._estimation.objective import simulate
 from sklpv._estimation.records import Records
@@ -19,6 +19,7 @@ from sklpv._typing import Array
 _MA_POLES = (0.0, 0.3, 0.5, 0.7, 0.82, 0.9, 0.95, 0.98)
 MAX_STATES = 32
 _MAX_ROWS = 20_000
+_ROUNDS, _ROUND_LAGS = 8, 4  # of `reconcile`
 _VARIANCE = 100.0  # of the prior on Θ: wide
 
 
@@ -33,7 +34,13 @@ def without_disturbance(fit: Fit) -> Fit:
     return _restructured(fit, plant, np.zeros(0), fit.point.x0[:, : plant.n_states])
 
 
-def with_arma(fit: Fit, records: Records, max_lags: int = MAX_STATES, robust: bool = False) -> Fit:
+def with_arma(
+    fit: Fit,
+    records: Records,
+    max_lags: int = MAX_STATES,
+    robust: bool = False,
+    coarse: bool = False,
+) -> Fit:
     """Replace the fit's ARMA model by the one that the BIC picks for y - h(x), or by none."""
     structure, theta = fit.structure, fit.point.theta.copy()
     weights, n = structure.unpack(theta), structure.n_states
@@ -47,7 +54,11 @@ def with_arma(fit: Fit, records: Records, max_lags: int = MAX_STATES, robust: bo
     # A drift and an offset look alike, so the offset takes the mean. This moves no state.
     level = np.nansum(w, axis=0) / np.maximum(np.isfinite(w).sum(axis=0), 1) * structure.intercept
     excerpt, _ = Records(records.v, w - level, records.starts).excerpt(_MAX_ROWS)
-    arma = _select(excerpt, min(max_lags, max(MAX_STATES // structure.n_outputs, 1)))
+    arma = _select(
+        excerpt,
+        min(max_lags, max(MAX_STATES // structure.n_outputs, 1)),
+        _MA_POLES[:: 3 if coarse else 1],
+    )
     n_lags = arma.coefficients.shape[1] // structure.n_outputs
     if n_lags and structure.intercept:
         weights.output[:, 0, -1] += level
@@ -59,6 +70,32 @@ def with_arma(fit: Fit, records: Records, max_lags: int = MAX_STATES, robust: bo
         _not_explosive(structure, arma).ravel(),
         np.hstack([fit.point.x0[:, :n], d0]),
     )
+
+
+def reconcile(fit: Fit, records: Records, settings: Settings, goal: float) -> Fit:
+    """Refit a free-run model to its one-step error as well, until the log of that is `goal`.
+
+    A free run hardly sees the fast response of a finely sampled plant, on which a forecast rests.
+    """
+    plant = without_disturbance(fit)
+    if (free_run := residuals_of(plant, records, settings.robust)) is None:
+        return fit
+    # The second copy counts as guesses, which do not correct the predictor.
+    variance = np.kron([[0], [1]], np.tile(np.diag(free_run.covariance), (len(records), 1)))
+    starts = np.append(records.starts, records.starts + len(records))
+    both = Records(np.tile(records.v, (2, 1)), np.tile(records.y, (2, 1)), starts, variance)
+    for _ in range(_ROUNDS):
+        one_step = residuals_of(with_arma(fit, records), records, settings.robust)
+        if one_step is None or one_step.log_rms < goal:
+            break
+        joint = with_arma(fit, records, _ROUND_LAGS)
+        theta, z0 = joint.point
+        undisturbed = z0 * (np.arange(z0.shape[1]) < joint.structure.n_states)
+        joint = replace(joint, point=Point(theta, np.vstack([z0, undisturbed])), damping=None)
+        joint = converge(joint, both, settings.rounds(2))
+        point = Point(joint.point.theta, joint.point.x0[: len(z0)])
+        fit = without_disturbance(replace(joint, point=point, converged=plant.converged))
+    return fit
 
 
 def _restructured(fit: Fit, structure: Structure, arma: Array, z0: Array) -> Fit:
@@ -73,7 +110,7 @@ def _restructured(fit: Fit, structure: Structure, arma: Array, z0: Array) -> Fit
     )
 
 
-def _select(records: Records, max_lags: int) -> Arma:
+def _select(records: Records, max_lags: int, ma_poles: tuple[float, ...]) -> Arma:
     w, n_y = records.y, records.y.shape[1]
     max_lags = min(max_lags, int(np.isfinite(w).sum(axis=0).min() / (10 * n_y)))
     max_lags = min(max_lags, int(np.median(records.lengths)) // 4)
@@ -83,7 +120,7 @@ def _select(records: Records, max_lags: int) -> Arma:
         return best
     rows, held = np.flatnonzero(usable.any(axis=1)), _held(records)
     sizes, counts = n_y * np.arange(max_lags + 1), usable.sum(axis=0)
-    for pole in _MA_POLES:
+    for pole in ma_poles:
         average = _moving_average(held, pole, records.starts)
         d = average[rows[:, None] - np.arange(1, max_lags + 1)].reshape(len(rows), -1)
         factors = _regressions(d, w[rows], usable[rows])

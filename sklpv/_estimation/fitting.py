@@ -39,6 +39,7 @@ class Settings:
     stable: bool = False
     overlap: bool = False  # a second core is free, for the Jacobian's next chunk
     compiled: bool = False  # the work is long enough to pay for compiling the derivatives
+    white: bool = False  # no disturbance model is wanted
     feedback: bool = False
     strictly_proper: bool = False  # or y could explain itself by a controller's answer to it
     unstable: bool = False  # the plant may be, since feedback held it

@@ -62,6 +62,16 @@ class Records:
         keep = self.ages >= np.repeat(dropped, self.lengths)
         return Records(self.v[keep], self.y[keep], self.starts - np.cumsum(dropped) + dropped)
 
+    def at_rest_before(self, n_rows: Array) -> "Records":
+        """Before each record, hold its first inputs for so many rows, with nothing measured."""
+        counts = np.ones(len(self), int)
+        counts[self.starts] += n_rows
+        y = np.full((counts.sum(), self.y.shape[1]), np.nan)
+        y[np.cumsum(counts) - 1] = self.y
+        return Records(
+            np.repeat(self.v, counts, axis=0), y, self.starts + np.cumsum(n_rows) - n_rows
+        )
+
     def cut(self, horizon: int) -> "Records":
         """Cut into near-equal pieces of at most `horizon` rows: multiple shooting."""
         starts = [

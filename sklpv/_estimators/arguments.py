@@ -1,6 +1,6 @@
-"""Read the regressor's parameters that must be checked against the data."""
+"""Check the parameters and the arguments that the declared constraints cannot."""
 
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -89,3 +89,13 @@ def delays(given: Any, n_inputs: int, records: Records) -> tuple[int, ...]:
             f"{records.lengths.max()} rows. delay counts samples, not seconds."
         )
     return tuple(np.broadcast_to(values, n_inputs).tolist())
+
+
+def check_confidence(confidence: float) -> None:
+    if not (isinstance(confidence, Real) and 0 < confidence < 1):
+        raise ValueError(f"confidence must lie between 0 and 1, such as 0.95; got {confidence!r}.")
+
+
+def check_horizon(horizon: int) -> None:
+    if not isinstance(horizon, Integral) or isinstance(horizon, bool) or horizon < 1:
+        raise ValueError(f"horizon must be a positive integer, in samples; got {horizon!r}.")

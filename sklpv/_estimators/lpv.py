@@ -15,17 +15,16 @@ from sklpv._estimation.records import Records
 from sklpv._estimators import arguments, limits, prior
 from sklpv._estimators.base import StateSpaceRegressor, draw_seed
 from sklpv._estimators.bla import BLAEstimator
+from sklpv._kernels.partials import ACTIVATIONS
 from sklpv._kernels.structure import Structure
 from sklpv._linear.feedback import inspect_loop
 from sklpv._linear.linear import despiked
-from sklpv._model.lpv import ACTIVATIONS
 from sklpv._model.state_space import PlainStateSpace
 from sklpv._model.units import Units
 from sklpv._selection.identify import Outcome, identify, identify_linear
 from sklpv._selection.linear_search import LinearModel, LinearSearch
-from sklpv._selection.report import Design
+from sklpv._selection.nonlinear.structure_search import Freedom
 from sklpv._selection.resume import resume
-from sklpv._selection.structure_search import first_and_other_orders
 from sklpv._typing import Seed
 
 if TYPE_CHECKING:
@@ -50,10 +49,10 @@ class LPVSSRegressor(StateSpaceRegressor):
         The order. None takes the prior's, or chooses one from the data.
     n_scheduling : int or "auto", default=2
         The number of scheduling variables. 0 gives a Bayesian linear model.
-        "auto" chooses up to 4 from the data, and 0 if the result is linear.
+        "auto" chooses from 2 to 4 by the data, and 0 if the result is linear.
     hidden_layer_sizes : sequence of int or "auto", default=(8,)
         The widths of the scheduling network's hidden layers. "auto" chooses one
-        layer of 4 to 32 units from the data.
+        layer of 8 to 32 units from the data.
     activation : {"tanh", "relu", "logistic", "softplus", "identity"}, default="tanh"
         The activation of those layers.
     scheduling_map : {"bounded", "unbounded", "measured"}, default="bounded"
@@ -307,14 +306,19 @@ class LPVSSRegressor(StateSpaceRegressor):
         if template.n_scheduling == 0:
             outcome = identify_linear(search, baseline, "n_scheduling is 0")
         else:
-            choices = self._choices(template, search, baseline)
-            first = Design(**{name: values[0] for name, values in choices.items()})
-            limits.check_size(replace(template, n_states=first.n_states), records, self.stable)
-            solver = self._settings(replace(template, n_states=first.n_states), units)
+            network = template.scheduling_map != "measured"
+            freedom = Freedom(
+                not (self.n_states or search.given),
+                network and self.n_scheduling == "auto",
+                network and _is_auto(self.hidden_layer_sizes),
+            )
+            first = replace(template, n_states=1) if freedom.n_states else template
+            limits.check_size(first, records, self.stable)
+            solver = self._settings(first, units)
             search.settings = replace(
                 search.settings, solver=solver.solver, max_iter=solver.max_iter
             )
-            outcome = identify(template, search, baseline, first, choices, self.n_restarts)
+            outcome = identify(template, freedom, search, baseline, self.n_restarts)
         form = outcome.identified.structure.plant
         if outcome.selection.linear and self.n_scheduling != "auto":
             form = replace(template, n_states=form.n_states)
@@ -335,18 +339,18 @@ class LPVSSRegressor(StateSpaceRegressor):
         if self.prior_ is None:
             shared = self.get_params(deep=False).keys() & BLAEstimator().get_params().keys()
             self.prior_ = BLAEstimator(
-                **{name: getattr(self, name) for name in shared - {"max_iter", "tol"}}
+                **{name: getattr(self, name) for name in shared - {"max_iter"}}
             )
             self.prior_.set_params(random_state=seed)
             if self.noise_covariance is not None:
                 self.prior_.set_params(disturbance="none")
             search, best = prior.fit_to_inputs(self.prior_, inputs, outputs, units)
-            found = {
-                name: getattr(search.settings, name)
-                for name in ("feedback", "strictly_proper", "unstable")
-            }
             search.settings = replace(
-                settings, **found | {"unstable": found["unstable"] and not self.stable}
+                settings,
+                white=search.settings.white,
+                feedback=search.settings.feedback,
+                strictly_proper=search.settings.strictly_proper,
+                unstable=search.settings.unstable and not self.stable,
             )
             if units.scheduling_columns:  # which the linear estimator never saw
                 template = replace(search.template, n_measured=smallest.n_measured)
@@ -370,39 +374,6 @@ class LPVSSRegressor(StateSpaceRegressor):
         search = self._linear_search(smallest, records, units, settings, seed, delay)
         search.given = centre, prior.kalman_gain(self.prior_, units)
         return search, search.choose(smallest.n_states, find_delay=False)
-
-    def _choices(
-        self, template: Structure, search: LinearSearch, baseline: LinearModel
-    ) -> dict[str, Sequence[Any]]:
-        """What is left to the data. The search starts from the first of each."""
-        linear, network = baseline.design, template.scheduling_map != "measured"
-        orders = (
-            [linear.n_states]
-            if self.n_states or search.given
-            else first_and_other_orders(linear.n_states)
-        )
-        return {
-            "disturbance": search.forms[:1]
-            if baseline.white and linear.disturbance != "innovation"
-            else search.forms,
-            "n_states": orders,
-            "delay": list(
-                dict.fromkeys(
-                    [
-                        linear.delay,
-                        linear.delay
-                        if self.delay is not None or search.given
-                        else (0,) * len(linear.delay),
-                    ]
-                )
-            ),
-            "n_scheduling": [2, 1, 3, 4]
-            if network and self.n_scheduling == "auto"
-            else [template.n_scheduling],
-            "hidden_layer_sizes": [(8,), (4,), (16,), (32,)]
-            if network and _is_auto(self.hidden_layer_sizes)
-            else [template.hidden],
-        }
 
     def _resume(self, inputs: tables.Inputs, outputs: tables.Outputs) -> None:
         fitted = self._fitted
@@ -483,7 +454,8 @@ class LPVSSRegressor(StateSpaceRegressor):
             )
         if self.noise_covariance is not None and self.disturbance not in ("auto", "none"):
             raise ValueError(
-                'A given noise_covariance is that of white noise: leave it out, or use disturbance="none".'
+                "A given noise_covariance is that of white noise: leave it out, or use "
+                'disturbance="none".'
             )
         solver = self.solver
         if solver == "auto":

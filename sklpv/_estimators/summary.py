@@ -18,7 +18,7 @@ def summarise(title: str, fitted: Fitted, log_evidence: float, calibrated: bool)
         "data": f"{identified.n_measurements} measurements in {len(fitted.record_keys)} record(s)"
         + (f", every {units.dt:g} s" if units.dt else ""),
         "time": _describe_time(fitted.sampling),
-        "model": f"{structure.n_states} states, "
+        "model": f"{structure.n_states} state(s), "
         + ("linear" if selection.linear else f"{structure.n_scheduling} scheduling variable(s)")
         + f": {selection.reason}",
         "dead time": _describe_delay(identified.delay, units.input_names),
@@ -50,7 +50,8 @@ def summarise(title: str, fitted: Fitted, log_evidence: float, calibrated: bool)
                 else f", disturbance std {np.sqrt(max(rmse**2 - sensor**2, 0)):.3g}"
             )
             rows[f"output {name}"] = (
-                f"training RMSE {rmse:.3g}, sensor noise std up to {sensor:.3g}{rest}, one-step error {innovation:.3g}"
+                f"training RMSE {rmse:.3g}, sensor noise std up to {sensor:.3g}{rest}, "
+                f"one-step error {innovation:.3g}"
             )
     width = max(map(len, rows))
     return "\n".join(
@@ -82,7 +83,9 @@ def _describe_delay(delay: tuple[int, ...], names: tuple[str, ...]) -> str:
 
 def _describe_disturbance(identified: Identified) -> str:
     structure = identified.structure
-    arma = f"ARMA({structure.n_lags}, {int(structure.ma_pole > 0)})"
+    arma = (
+        f"ARMA({structure.n_lags}, {int(structure.ma_pole > 0)})" if structure.n_lags else "noise"
+    )
     text = {
         "none": "white output noise",
         "residual": f"{arma}, fitted to what the free run leaves",

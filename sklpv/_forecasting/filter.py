@@ -85,19 +85,15 @@ class Filter:
         -------
         self
         """
-        from sklpv._forecasting.forecaster import LOST
-        from sklpv._kernels.xla.kalman import update
-        from sklpv._kernels.xla.recursions import call
-
         forecaster, v, outputs = self._forecaster, self._inputs(u, "u", True), self._outputs(y)
-        past, vague = self._before(v), np.array(self.n_samples < forecaster.n_past)
+        past, vague = self._before(v), self.n_samples < forecaster.n_past
         row = delay(v, forecaster.delay, past)[0]
-        estimate, _, lost = call(
-            update, forecaster.structure, forecaster.constants, self._estimate, row, outputs, vague
-        )
+        estimate, _, lost = forecaster.update(self._estimate, row, outputs, vague)
         if lost:
+            from sklpv._forecasting.forecaster import LOST
+
             warnings.warn(LOST, DivergenceWarning, stacklevel=2)
-        self._estimate, self._past = estimate, np.vstack([past, v])[1:]
+        self._estimate, self._past = estimate, np.concatenate([past, v])[1:]
         self.n_samples += 1
         return self
 
@@ -123,42 +119,6 @@ class Filter:
         rows = delay(v, forecaster.delay, self._before(v))
         mean, std = to_user(self._units, *forecaster.run(self._estimate, rows, None, vague, 1))
         return (mean, std) if return_std else mean
-
-    def linearize(self, U: ArrayLike, y: ArrayLike | None = None) -> tuple[Array, Array]:
-        """Return the forecast and its derivatives, for a predictive controller.
-
-        Parameters
-        ----------
-        U : array-like of shape (n_rows, n_features)
-            The coming rows of X.
-        y : array-like of shape (n_outputs,), optional
-            The outputs of the first of those rows, if they are measured already.
-
-        Returns
-        -------
-        mean : ndarray of shape (n_rows, n_outputs)
-        jacobian : ndarray of shape (n_rows, n_outputs, n_rows, n_features)
-            Of `mean`, with respect to U.
-        """
-        from sklpv._kernels.xla.kalman import linearise_forecast
-        from sklpv._kernels.xla.recursions import call
-
-        forecaster, units, v = self._forecaster, self._units, self._inputs(U, "U", False)
-        outputs = self._outputs(np.full(len(units.output_names), np.nan) if y is None else y)
-        rows = delay(v, forecaster.delay, self._before(v))
-        mean, scaled = call(
-            linearise_forecast,
-            forecaster.structure,
-            forecaster.constants,
-            self._estimate,
-            rows,
-            outputs,
-        )
-        jacobian = np.zeros(scaled.shape)
-        for k, column in enumerate(units.order):
-            d = min(forecaster.delay[k], len(v)) if k < len(forecaster.delay) else 0
-            jacobian[:, :, : len(v) - d, column] = scaled[:, :, d:, k] / units.X.spread[column]
-        return units.y.undo(mean), jacobian * units.y.spread[:, None, None]
 
     def _before(self, v: Array) -> Array:
         """Before the first sample, its inputs are taken as held."""
@@ -193,7 +153,7 @@ class Filter:
 
     def _outputs(self, values: Any) -> Array:
         array = _read(values, self._units.output_names, "y", True)[0]
-        if np.any(np.abs(array) > _LARGEST):
+        if (np.abs(array) > _LARGEST).any():
             raise ValueError("y contains infinity. Mark a lost measurement with NaN.")
         return self._units.y.apply(array)
 

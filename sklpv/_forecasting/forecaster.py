@@ -1,6 +1,9 @@
 """The Kalman filter of a fitted model, over whole records, in scaled units."""
 
 import warnings
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -9,6 +12,7 @@ from sklpv._kernels.chunks import COMPILED_CHUNK, chunks, pad
 from sklpv._kernels.xla import kalman
 from sklpv._kernels.xla.adaptation import Hypotheses
 from sklpv._kernels.xla.kalman import Constants, Estimate, Forecast
+from sklpv._kernels.xla.packing import packed
 from sklpv._kernels.xla.recursions import call
 from sklpv._typing import Array
 from sklpv._uncertainty.identified import Identified
@@ -53,6 +57,16 @@ class Forecaster:
             prior,
             np.array(_OUTLIER if robust else np.inf),
         )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "update"}
+
+    @cached_property
+    def update(self) -> Callable[..., tuple[Estimate, Forecast, Array]]:
+        """`kalman.update` of one row: (state, v, y, vague)."""
+        c, y = self.constants, np.zeros(self.structure.n_outputs)
+        v = np.zeros(len(c.drift_columns))
+        return packed(kalman.update, self.structure, c, c.prior, v, y, np.array(False))
 
     def ahead(self, records: Records, horizon: int) -> Forecast:
         """Forecast each row from the outputs `horizon` rows back."""

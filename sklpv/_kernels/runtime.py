@@ -22,6 +22,11 @@ ONE_THREAD = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_cpu_multi_thread_eigen": False,
 }
+# XLA hands even tiny matrix products to a library, and a loop that calls one is no single kernel.
+_PASSES = "cpu-parallel-task-assigner,dot-library-rewriter"
+SMALL_PRODUCTS = ONE_THREAD | {"xla_disable_hlo_passes": _PASSES}
+# Whatever is moved out of a loop of one turn becomes a kernel of its own, which costs a launch.
+ONE_TURN = ONE_THREAD | {"xla_disable_hlo_passes": f"{_PASSES},while-loop-invariant-code-motion"}
 
 
 def request_compiled_loops() -> None:

@@ -30,7 +30,7 @@ class LiftedSystem:
         impulse[:, -1, :n, -n:] = np.eye(n)
         self.free = np.empty((self.count, n, WINDOW * n_y + n))  # to the state at its start
         self.restart = np.zeros_like(self.free)  # to the initial state of a record within it
-        restarts = first.any(axis=0)
+        restarts = first.sum(axis=0)
         for t in reversed(range(WINDOW)):
             outputs = slice(t * n_y, (t + 1) * n_y)
             impulse[:, t, n:, outputs] = np.eye(n_y) if direct is None else direct[:, t]

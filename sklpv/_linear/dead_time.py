@@ -35,7 +35,8 @@ def _at_rest_before(records: Records, n_rows: int) -> Records:
     counts = np.ones(len(records), int)
     counts[records.starts] += n_rows
     starts = records.starts + n_rows * np.arange(len(records.starts))
-    return Records(*(np.repeat(s, counts, axis=0) for s in (records.v, records.y)), starts)
+    v, y = (np.repeat(signal, counts, axis=0) for signal in (records.v, records.y))
+    return Records(v, y, starts)
 
 
 def _first_lag(known: Array, lagged: Array, y: Array, width: int) -> int:

@@ -1,7 +1,7 @@
 """The best linear approximation of a given order: its starts, and its use as a prior."""
 
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
@@ -22,7 +22,7 @@ from sklpv._typing import Array
 POLE_WEIGHT = 12.0  # while starts compete
 FINAL_POLE_WEIGHT = 2.0  # once the slow modes are decided
 JOINT_LAGS = 2  # of the ARMA model, while it is estimated with the plant
-_TRIAL_ITER, _START_ITER = 4, 20
+_TRIAL_ITER, _START_ITER = 3, 15
 
 
 class Starts:
@@ -42,16 +42,20 @@ class Starts:
             model, K = self._realisation
             structure = replace(self.plant, corrected=True)
             fits.append(_solve_linear_terms(structure, model, self._clean, ("b", "d"), K))
-        refine = partial(self._refine, joint)
-        return refine(_START_ITER, self._least_cost([refine(_TRIAL_ITER, fit) for fit in fits]))
+        if joint:  # which costs more, and depends less on the start
+            fits = self._by_cost(
+                [with_arma(f, self._clean, JOINT_LAGS, coarse=True) for f in fits]
+            )[:2]
+        best = self._by_cost([self._refine(fit, _TRIAL_ITER) for fit in fits])[0]
+        return self._refine(
+            with_arma(best, self._clean, JOINT_LAGS) if joint else best, _START_ITER
+        )
 
-    def _refine(self, joint: bool, max_iter: int, fit: Fit) -> Fit:
-        if joint:
-            fit = with_arma(fit, self._clean, JOINT_LAGS)
+    def _refine(self, fit: Fit, max_iter: int) -> Fit:
         settings = replace(self.settings, max_iter=min(max_iter, self.settings.max_iter))
         return restate(converge(fit, self.records, settings), self.records)
 
-    def _least_cost(self, fits: list[Fit]) -> Fit:
+    def _by_cost(self, fits: list[Fit]) -> list[Fit]:
         tried = [(fit, residuals_of(fit, self.records, self.settings.robust)) for fit in fits]
         finite = [(fit, residuals) for fit, residuals in tried if residuals]
         least = min(residuals.log_rms for _, residuals in finite)
@@ -65,14 +69,15 @@ class Starts:
             poles = PolePenalty.central(fit.structure, len(self.records), POLE_WEIGHT)
             return poles.value(fit.point.theta)
 
-        return min(finite, key=lambda pair: independent * pair[1].log_rms + price(pair[0]))[0]
+        finite.sort(key=lambda pair: independent * pair[1].log_rms + price(pair[0]))
+        return [fit for fit, _ in finite]
 
     @cached_property
     def _realisation(self) -> tuple[Affine, Array] | None:
         plant = self.plant
         min_lags = 2 * -(-plant.n_states // plant.n_outputs) + 2
         arx = Arx.of(self._clean, plant.n_inputs, plant.feedthrough, min_lags)
-        return arx and arx.realisation(plant.n_states, plant.feedthrough)
+        return arx.realisation(plant.n_states, plant.feedthrough) if arx else None
 
     @cached_property
     def _output_error(self) -> list[Fit]:
@@ -128,7 +133,10 @@ def as_prior(structure: Structure, point: Point, records: Records) -> Fit:
     structure.unpack(variance).state[:] *= speeds[:, None, None] ** 2
     structure.unpack(variance).arma[:] /= (1 - structure.ma_pole) ** 2
     point = Point(theta, np.hstack([(point.x0[:, :n] - origin) @ T.T, point.x0[:, n:]]))
-    return Fit(structure, point, theta, variance, np.zeros(len(theta), bool), POLE_WEIGHT)
+    # Or inputs that cancel on these records could drive a state that runs wild on others.
+    mean = theta.copy()
+    structure.unpack(mean).state[..., n : n + structure.n_inputs] = 0
+    return Fit(structure, point, mean, variance, np.zeros(len(theta), bool), POLE_WEIGHT)
 
 
 def restate(fit: Fit, records: Records) -> Fit:

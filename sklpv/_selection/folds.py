@@ -10,14 +10,17 @@ from sklpv._estimation.disturbance import with_arma
 from sklpv._estimation.fitting import Fit, Settings
 from sklpv._estimation.objective import simulate
 from sklpv._estimation.records import Records
-from sklpv._linear.linear import JOINT_LAGS
+from sklpv._kernels import stream
 from sklpv._typing import Array
 
 SEARCH_MEASUREMENTS = 12_000
 N_FOLDS = 4
 MIN_BLOCK, MAX_BLOCK = 250, 750  # rows
 MEMORIES = 3  # a block outlasts the outputs' correlation time this often, or it hides drift
-ONE_STEP_SHARE = 1 / 3
+_STRETCH = 4  # of the search's rows, where the outputs are so slow that they hold few such blocks
+HORIZON = 16  # rows
+_LAGS = 6  # of the ARMA model behind the forecasts
+_EXACT = 0.005  # of the output's spread; a smaller error of a forecast is no better
 _LOST = 10.0  # times the output's spread; a larger error is no worse
 
 
@@ -43,7 +46,7 @@ class Fold:
     @classmethod
     def of(cls, blocks: Records, origins: Array, number: int) -> "Fold":
         seen = np.cumsum(np.isfinite(blocks.y).any(axis=1))
-        seen -= np.repeat(np.append(0, seen)[blocks.starts], blocks.lengths)
+        seen = seen - np.repeat(np.append(0, seen)[blocks.starts], blocks.lengths)
         total = np.repeat(seen[blocks.starts + blocks.lengths - 1], blocks.lengths)
         warm = seen <= np.maximum(np.minimum(total // 3, np.maximum(total // 10, 20)), 1)
         index = np.repeat(np.arange(len(origins)), blocks.lengths)
@@ -51,34 +54,46 @@ class Fold:
         training = Records(blocks.v[~held], blocks.y[~held], np.cumsum(~held)[blocks.starts] - 1)
         return cls(number, blocks, origins, warm, held, training)
 
-    def score(self, fit: Fit, settings: Settings, forecasts: bool) -> Score:
-        """Two parts the free run from a block's first rows, and one part the one-step forecast."""
-        blocks = self.blocks
+    def score(self, fit: Fit, settings: Settings) -> Score:
+        """Two parts the free run from a block's first rows, and one part each of two forecasts."""
+        blocks, robust = self.blocks, settings.robust
+        if not (settings.white or (fit.structure.corrected and fit.structure.n_scheduling)):
+            # On the held-out errors too, since a real forecast adapts to them.
+            fit = with_arma(fit, blocks, _LAGS, robust, coarse=True)
         unseen = replace(blocks, y=np.where(self.warm[:, None], blocks.y, np.nan))
-        free_run = one_step = self._errors(fit, unseen)
-        if forecasts:
-            if not fit.structure.has_disturbance:
-                fit = with_arma(fit, self.training, JOINT_LAGS, settings.robust)
-            one_step = self._errors(fit, blocks)
-        share = 1.0 if settings.unstable else ONE_STEP_SHARE
-        held_out, training = (
-            (1 - share) * _log_rms(free_run[rows], settings.robust)
-            + share * _log_rms(one_step[rows], settings.robust)
-            for rows in (self.held, ~self.held)
-        )
-        if settings.robust:
-            free_run = free_run * noise.robust_weights(free_run)
-        return Score(held_out, training, free_run)
+        free_run = self._errors(simulate(fit.structure, fit.point, unseen).outputs)
+        forecasts = [] if settings.white else self._forecast_errors(fit)
 
-    def standard_error(self, score: Score) -> float:
-        """Of the held-out score, roughly, counting only independent errors."""
-        errors = np.where(self.held[:, None], score.errors, np.nan)
-        time = noise.correlation_time(errors, self.blocks.starts)
-        return float(np.sqrt(time / np.isfinite(errors).sum()))
+        def criterion(rows: Array) -> float:
+            terms = [np.maximum(_rms(errors[rows], robust), _EXACT) for errors in forecasts]
+            if not settings.unstable:
+                # Beside forecasts, a free run that errs by the outputs' spread tells nothing more.
+                terms += 2 * [np.minimum(_rms(free_run[rows], robust), 1 if terms else np.inf)]
+            return float(np.log(terms).mean())
 
-    def _errors(self, fit: Fit, seen: Records) -> Array:
-        outputs = np.nan_to_num(simulate(fit.structure, fit.point, seen).outputs, nan=np.inf)
-        return (outputs - self.blocks.y).clip(-_LOST, _LOST)
+        weights = noise.robust_weights(free_run) if robust else 1.0
+        return Score(criterion(self.held), criterion(~self.held), free_run * weights)
+
+    def standard_error(self, first: Score, second: Score) -> float:
+        """Of the difference between two free runs' held-out log errors, roughly.
+
+        Only independent errors count, and none that both share, such as a disturbance.
+        """
+        a, b = (np.where(self.held[:, None], s.errors, np.nan) for s in (first, second))
+        aa, ab, bb = np.nansum([a * a, a * b, b * b], axis=1) + noise.MIN_VARIANCE
+        time = noise.correlation_time(a, self.blocks.starts)
+        return float(np.sqrt(max(np.mean(1 - ab**2 / aa / bb), 0) * time / np.isfinite(a).sum()))
+
+    def _forecast_errors(self, fit: Fit) -> list[Array]:
+        """One step ahead, and from 1 to `HORIZON` steps."""
+        blocks, theta = self.blocks, fit.point.theta
+        states, one_step, _ = simulate(fit.structure, fit.point, blocks)
+        starts = np.flatnonzero(blocks.ages % HORIZON == 0)
+        short_run = stream.simulate(fit.structure, theta, states[starts], blocks.v, starts).outputs
+        return [self._errors(one_step), self._errors(short_run)]
+
+    def _errors(self, outputs: Array) -> Array:
+        return (np.nan_to_num(outputs, nan=np.inf) - self.blocks.y).clip(-_LOST, _LOST)
 
 
 def is_long(records: Records) -> bool:
@@ -88,11 +103,12 @@ def is_long(records: Records) -> bool:
 
 def make_folds(records: Records) -> list[Fold]:
     """Return none if no fold can both train and test every output."""
-    n_rows = min(len(records), SEARCH_MEASUREMENTS // records.y.shape[1])
     memory = MEMORIES * noise.correlation_time(records.y, records.starts)
+    budget = SEARCH_MEASUREMENTS // records.y.shape[1]
+    n_rows = min(len(records), int(np.clip(2 * N_FOLDS * memory, budget, _STRETCH * budget)))
     length = max(np.clip(n_rows / 16, MIN_BLOCK, MAX_BLOCK), memory)
     count = N_FOLDS * max(int(n_rows / length / N_FOLDS), 1)
-    if is_long(records):
+    if n_rows < len(records):
         blocks, origins = records.excerpt(n_rows, count)
     else:
         blocks = records.cut(-(-n_rows // count))
@@ -103,6 +119,6 @@ def make_folds(records: Records) -> list[Fold]:
     return folds[:1] if is_long(records) else folds
 
 
-def _log_rms(errors: Array, robust: bool) -> float:
+def _rms(errors: Array, robust: bool) -> Array:
     weights = noise.robust_weights(errors) if robust else None
-    return float(np.log(noise.noise_level(noise.estimate_covariance(errors, weights))) / 2)
+    return np.sqrt(np.diag(noise.estimate_covariance(errors, weights)))

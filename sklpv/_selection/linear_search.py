@@ -1,7 +1,6 @@
 """Choose the order, the dead time and the disturbance model of the linear model."""
 
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +9,7 @@ from sklpv._estimation.disturbance import with_arma
 from sklpv._estimation.fitting import Fit, Settings, converge, residuals_of
 from sklpv._estimation.objective import simulate
 from sklpv._estimation.records import Records
+from sklpv._estimation.solvers.levenberg_marquardt import MIN_DAMPING
 from sklpv._kernels.structure import Structure
 from sklpv._linear import linear
 from sklpv._linear.basis import Affine
@@ -23,28 +23,31 @@ DISTURBANCES = ("none", "residual", "output", "innovation")
 ORDERS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 24, 28, 32)
 PATIENCE = 2  # orders without a gain
 LEAST_GAIN = 0.01
-# Under a drift the simulation cost is inconsistent, and blocks with their own states hide that.
-HANDICAP = 0.03
-_FOLD_ITER = 6
-_TOL = 0.01
+CLEAR_GAIN = 0.08  # in held-out log error; a smaller one is often the luck of the best of many
+_FOLD_ITER = 4
+_TOL = 0.02
 
 
 class LinearModel(NamedTuple):
     design: Design
     fit: Fit  # on the search's records
-    scores: list[Score]  # by fold
-    bic: float  # for each measurement, in units of the log error
+    folds: list[tuple[Fit, Score]]
+    hqc: float  # Hannan and Quinn's criterion for each measurement, in units of the log error
+    bic: float
     white: bool  # whether a free run leaves white residuals
 
     @property
     def held_out(self) -> float:
-        return (
-            float(np.mean([score.held_out for score in self.scores])) if self.scores else self.bic
-        )
+        return float(np.mean([s.held_out for _, s in self.folds])) if self.folds else self.bic
 
     @property
-    def rank(self) -> float:
-        return self.held_out + HANDICAP * (self.design.disturbance == "residual" and not self.white)
+    def loss(self) -> float:
+        return self.held_out + handicap(self.design)
+
+
+def handicap(design: Design) -> float:
+    """Under a drift the free run's cost is inconsistent, and blocks' own states hide that."""
+    return CLEAR_GAIN * (design.disturbance == "residual")
 
 
 @dataclass
@@ -57,9 +60,10 @@ class LinearSearch:
     seed: int
     workers: Workers
     delay: tuple[int, ...]  # the longest in question
-    forms: list[str]  # of the disturbance model
+    forms: list[str]  # of the disturbance model, the most general first
     given: tuple[Affine, Array | None] | None = None  # the user's prior, and its gain K
     models: dict[Design, LinearModel] = field(default_factory=dict)
+    finished: dict[Design, Fit] = field(default_factory=dict)  # on all the records
     _folds: dict[tuple[int, ...], tuple[Records, list[Fold]]] = field(default_factory=dict)
     _starts: dict[tuple[int, tuple[int, ...]], linear.Starts] = field(default_factory=dict)
 
@@ -70,40 +74,67 @@ class LinearSearch:
             self._folds[delay] = records, make_folds(records)
         return self._folds[delay]
 
+    def training(self, delay: tuple[int, ...]) -> Records:
+        """What the `fit` of a linear model was fitted to."""
+        records, folds = self.data(delay)
+        return folds[0].training if folds and is_long(records) else records
+
     def choose(self, n_states: int | None, find_delay: bool) -> LinearModel:
-        best = self._climb(n_states, self.forms[0], self.delay)
-        if not best.white:  # or there is no disturbance to model
-            others = [self._climb(n_states, form, self.delay) for form in self.forms[1:]]
-            best = min([best, *others], key=lambda model: model.rank)
+        """The order and the delay under the most general disturbance model; then the others."""
+        best = self.model(Design(n_states or 1, self.forms[0], self.delay))
+        if not n_states:
+            best = self._climb(best)
         if find_delay and any(self.delay):
-            best = self._shift_delay(best)
-            # A gradual onset looks like dead time, but is better left to a state or two.
-            prompt = self._climb(n_states, best.design.disturbance, (0,) * len(self.delay))
-            saved = prompt.design.n_states - best.design.n_states
-            if prompt.held_out - best.held_out + LEAST_GAIN * saved < HANDICAP:
-                return prompt
-        return best
+            best = self._settle_delay(best, fixed_order=bool(n_states))
+        rivals = [best if n_states else self._descend(best)]
+        for form in self.forms[1:]:
+            rival = self.model(best.design._replace(disturbance=form))
+            rivals.append(rival if n_states else self._descend(rival))
+        if white := [model for model in self.models.values() if model.white]:
+            return min(white, key=lambda model: model.bic)  # whose assumptions then hold
+        return min(rivals, key=lambda model: model.loss)
 
     def model(self, design: Design) -> LinearModel:
         if design not in self.models:
             self.models[design] = self._scored(design, self._fit(design))
         return self.models[design]
 
-    def _climb(self, n_states: int | None, form: str, delay: tuple[int, ...]) -> LinearModel:
-        """Raise the order for as long as both the held-out error and the BIC fall."""
-        best, idle = self.model(Design(n_states or 1, form, delay)), 0
-        records, per_state = self.data(delay)[0], self.template.n_inputs + self.template.n_outputs
-        most = min(np.isfinite(records.y).sum() / 5 / per_state, records.lengths.max() / 2 - 1)
-        for order in () if n_states else ORDERS[1:]:
-            if order > most or idle == PATIENCE:
+    def on_fold(self, design: Design, fit: Fit, fold: Fold) -> Fit:
+        """The same model, with an initial state for each block."""
+        records = self.training(design.delay)
+        if records is fold.training:
+            return fit
+        states = simulate(fit.structure, fit.point, records).states
+        return replace(fit, point=fit.point._replace(x0=states[fold.origins]))
+
+    def on_all_records(self, model: LinearModel) -> Fit:
+        """The best fit so far of this model, with an initial state for each whole record."""
+        if model.design in self.finished:
+            return self.finished[model.design]
+        records = self.data(model.design.delay)[0]
+        whole = self.training(model.design.delay) is records
+        return model.fit if whole else linear.move(model.fit, records)
+
+    def _climb(self, best: LinearModel) -> LinearModel:
+        records, width = self.records, self.template.n_inputs + self.template.n_outputs
+        most, idle = min(np.isfinite(records.y).sum() / 5 / width, records.lengths.max() / 2 - 1), 0
+        for order in [n for n in ORDERS if best.design.n_states < n <= most]:
+            model = self.model(best.design._replace(n_states=order))
+            best, idle = (model, 0) if _earns_its_size(model, best) else (best, idle + 1)
+            if idle == PATIENCE:
                 break
-            model, idle = self.model(Design(order, form, delay)), idle + 1
-            if model.bic < best.bic and model.held_out < best.held_out - LEAST_GAIN:
-                best, idle = model, 0
         return best
 
-    def _shift_delay(self, best: LinearModel) -> LinearModel:
-        """Shorten each delay while the fit improves. An onset is seen late, not early."""
+    def _descend(self, best: LinearModel) -> LinearModel:
+        for order in [n for n in reversed(ORDERS) if n < best.design.n_states]:
+            model = self.model(best.design._replace(n_states=order))
+            if _earns_its_size(best, model):
+                break
+            best = model
+        return best
+
+    def _settle_delay(self, best: LinearModel, fixed_order: bool) -> LinearModel:
+        """Shorten each delay while the fit improves: an onset is seen late, not early."""
         for j in range(len(self.delay)):
             while best.design.delay[j]:
                 delay = tuple(d - (k == j) for k, d in enumerate(best.design.delay))
@@ -111,23 +142,20 @@ class LinearSearch:
                 if model.bic >= best.bic:
                     break
                 best = model
-        return best
-
-    def _training(self, delay: tuple[int, ...]) -> Records:
-        records, folds = self.data(delay)
-        return folds[0].training if folds and is_long(records) else records
+        # A gradual onset looks like dead time, but is better left to a state or two.
+        alike = self.model(best.design._replace(delay=(0,) * len(self.delay)))
+        prompt = alike if fixed_order else self._climb(alike)
+        gain = max(alike.held_out - best.held_out, alike.bic - best.bic)
+        return best if gain > CLEAR_GAIN and best.bic < prompt.bic else prompt
 
     def _fit(self, design: Design) -> Fit:
-        records, plant = (
-            self._training(design.delay),
-            replace(self.template, n_states=design.n_states),
-        )
+        records = self.training(design.delay)
+        plant = replace(self.template, n_states=design.n_states)
         corrected = design.disturbance == "innovation"
         joint = corrected or design.disturbance == "output"
         if self.given:
-            fit = linear.adopt(
-                replace(plant, corrected=corrected), *self.given, records, self.settings
-            )
+            plant = replace(plant, corrected=corrected)
+            fit = linear.adopt(plant, *self.given, records, self.settings)
             return with_arma(fit, records, linear.JOINT_LAGS) if joint else fit
         if (key := (design.n_states, design.delay)) not in self._starts:
             settings = replace(self.settings, solver="lm", max_iter=100, tol=_TOL, stable=False)
@@ -135,32 +163,32 @@ class LinearSearch:
         return self._starts[key].best(joint, corrected)
 
     def _scored(self, design: Design, fit: Fit) -> LinearModel:
-        records, folds = self._training(design.delay), self.data(design.delay)[1]
-        residuals = residuals_of(fit, records, self.settings.robust)
-        bic, white = np.inf, False
-        if residuals:
-            # A change of basis takes n² of the parameters.
-            size = fit.structure.n_parameters - design.n_states**2
-            independent = max(residuals.count / residuals.correlation_time, 3.0)
-            bic = residuals.log_rms + size * np.log(independent) / 2 / independent
-            white = not with_arma(
-                fit, records, robust=self.settings.robust
-            ).structure.has_disturbance
-        scores = self.workers.map(partial(self._validate, design, fit), folds, "linear folds")
-        return LinearModel(design, fit, scores, float(bic), white)
+        records, robust = self.training(design.delay), self.settings.robust
+        hqc, bic, white = np.inf, np.inf, False
+        if residuals := residuals_of(fit, records, robust):
+            size = fit.structure.n_parameters - design.n_states**2  # less a change of basis
+            count = max(residuals.count / residuals.correlation_time, 3.0)
+            prices = np.log(np.log(count)), np.log(count) / 2
+            hqc, bic = (float(residuals.log_rms + size * price / count) for price in prices)
+            if not fit.structure.has_disturbance:
+                white = not with_arma(fit, records, robust=robust).structure.has_disturbance
+        folds = [self._validate(design, fit, fold) for fold in self.data(design.delay)[1]]
+        return LinearModel(design, fit, folds, hqc, bic, white)
 
-    def _validate(self, design: Design, fit: Fit, fold: Fold) -> Score:
+    def _validate(self, design: Design, fit: Fit, fold: Fold) -> tuple[Fit, Score]:
         settings = replace(self.settings, solver="lm", max_iter=_FOLD_ITER, tol=_TOL)
         fit = self.on_fold(design, fit, fold)
         if self.given or not is_long(self.data(design.delay)[0]):
             fit = priors.embed(fit.structure, fit, settings) if self.given else fit
-            fit = converge(fit, fold.training, settings)
-        return fold.score(fit, settings, forecasts=design.disturbance != "none")
+            # Damped steps would leave the weak directions where the held-out rows put them.
+            fit = converge(replace(fit, damping=MIN_DAMPING), fold.training, settings)
+        return fit, fold.score(fit, settings)
 
-    def on_fold(self, design: Design, fit: Fit, fold: Fold) -> Fit:
-        """The same model, with an initial state for each block."""
-        records = self._training(design.delay)
-        if records is fold.training:
-            return fit
-        states = simulate(fit.structure, fit.point, records).states
-        return replace(fit, point=fit.point._replace(x0=states[fold.origins]))
+
+def _earns_its_size(larger: LinearModel, smaller: LinearModel) -> bool:
+    """Folds start from a fit to all the rows, which flatters a size: so the fit must agree."""
+    if larger.white and smaller.white:
+        return larger.bic < smaller.bic
+    gain = smaller.held_out - larger.held_out
+    needed = LEAST_GAIN if larger.bic < smaller.bic else CLEAR_GAIN
+    return gain > needed and larger.hqc < smaller.hqc

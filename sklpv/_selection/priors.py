@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from sklpv._estimation import noise
-from sklpv._estimation.fitting import Fit, Settings
+from sklpv._estimation.disturbance import without_disturbance
+from sklpv._estimation.fitting import Fit, Settings, residuals_of
 from sklpv._estimation.normal_equations import Point
 from sklpv._estimation.objective import Prior
 from sklpv._estimation.records import Records
@@ -53,20 +54,25 @@ RECIPES = (
 
 
 def begin(
-    structure: Structure, prior: Fit, records: Records, settings: Settings, index: int, seed: int
+    structure: Structure,
+    prior: Fit,
+    records: Records,
+    settings: Settings,
+    recipe: Recipe,
+    rng: np.random.Generator,
 ) -> Fit:
-    """Return restart number `index`, from the linear model `prior` on `records`."""
-    rng = np.random.default_rng([seed, index])
-    recipe = RECIPES[index % len(RECIPES)] if settings.variance is None else Recipe()
+    """Return a restart from the linear model `prior`, on `records`."""
+    count = len(records) / _colour(prior, records)
+    recipe = recipe if settings.variance is None else Recipe()
     if recipe.fresh and settings.lti_variance is None and not settings.unstable:
         prior = _fresh_linear_model(prior, records, rng)
     fit, lti = embed(structure, prior, settings), is_lti(structure)
     if settings.lti_variance is None:
         freedom = FRESH_FREEDOM if recipe.fresh else LTI_FREEDOM
-        factor = np.where(lti, freedom * FIRST_VARIANCE / len(records), 1.0)
+        factor = np.where(lti, freedom * FIRST_VARIANCE / count, 1.0)
         fit = replace(fit, prior_variance=fit.prior_variance * factor, per_noise=lti)
     if settings.variance is None:
-        return _automatic_start(fit, recipe, len(records), rng)
+        return _automatic_start(fit, recipe, count, rng)
     theta = fit.point.theta.copy()
     blocks = structure.unpack(theta)
     for W, _ in structure.layers(blocks.network):
@@ -78,7 +84,16 @@ def begin(
     return replace(fit, point=fit.point._replace(theta=theta))
 
 
-def _automatic_start(fit: Fit, recipe: Recipe, n_samples: int, rng: np.random.Generator) -> Fit:
+def _colour(prior: Fit, records: Records) -> float:
+    """The free run's variance over the innovations'. A prior scales with the second."""
+    if not prior.structure.has_disturbance:
+        return 1.0
+    free, own = (residuals_of(fit, records, False) for fit in (without_disturbance(prior), prior))
+    ratio = np.exp(2 * (free.log_rms - own.log_rms)) if free and own else np.inf
+    return float(np.clip(ratio, 1, RELAXATION**3))
+
+
+def _automatic_start(fit: Fit, recipe: Recipe, n_samples: float, rng: np.random.Generator) -> Fit:
     structure, theta = fit.structure, fit.point.theta.copy()
     for W, b in structure.layers(structure.unpack(theta).network):
         W[:] = rng.normal(size=W.shape) * np.sqrt(NETWORK_GAIN / W.shape[1])

@@ -25,7 +25,8 @@ class Selection:
         ``n_scheduling`` (0 for a linear model) and ``hidden_layer_sizes``.
     errors : dict
         For each such tuple that was tried, its held-out error over the outputs' spread:
-        the geometric mean of two parts free run and one part one-step forecast.
+        the geometric mean of two parts free run, one part forecast one step ahead, and
+        one part forecast up to 16 steps.
     reason : str
         Why the result is linear, or is not.
     feedback : bool

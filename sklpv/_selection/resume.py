@@ -11,7 +11,7 @@ from sklpv._estimation.records import Records
 from sklpv._kernels.structure import Structure
 from sklpv._parallel import Workers
 from sklpv._selection import priors
-from sklpv._selection.identify import finish
+from sklpv._selection.final_fit import finish
 from sklpv._typing import Array
 from sklpv._uncertainty import initial_state
 from sklpv._uncertainty.identified import Identified, conclude

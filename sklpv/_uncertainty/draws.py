@@ -19,7 +19,7 @@ _RUNAWAY = 1e3
 
 
 def draw_parameters(model: Identified, xi: Array) -> Iterator[Array]:
-    """Yield a θ of the plant for each row of standard normals, whose response is the linearised one."""
+    """For each row of standard normals, yield a plant's θ that responds as if linearised."""
     structure, regime = model.structure.plant, model.regime
     theta, variance = (
         a[: structure.n_parameters] for a in (model.posterior.theta, model.prior_variance)

@@ -20,6 +20,7 @@ from sklpv._uncertainty.posterior import Laplace, log_evidence
 
 _REGIME_ROWS = 4000
 _GROWTH = 1e3
+_WHITE = 1.5  # samples of correlation time
 
 
 @dataclass(frozen=True)
@@ -171,6 +172,7 @@ def conclude(
     chance = 2 * np.sqrt(2 * len(covariance) / residuals.count) * np.diag(covariance)
     excerpt, origins = records.excerpt(_REGIME_ROWS)
     disturbed = fit.structure.has_disturbance
+    whitened = disturbed and residuals.correlation_time < _WHITE
     plant = residuals_of(without_disturbance(fit), records, settings.robust) if disturbed else None
     free_run = plant.covariance if plant and not settings.unstable else residuals.covariance
     return Identified(
@@ -180,7 +182,7 @@ def conclude(
         noise_covariance=covariance,
         correlation_time=residuals.correlation_time,
         calibration=Calibration(
-            inflation(cost, at, factors, determined),
+            1.0 if whitened else inflation(cost, at, factors, determined),
             unexplained * (unexplained > chance),
             revision=REVISION,
         ),

@@ -24,6 +24,8 @@ from sklpv._uncertainty.posterior import matrix_root
 CEILING = 1e50  # scaled outputs stop here, so that their squares stay finite
 WIDEN = 2.0  # the spread of an unknown state, over that of the training states
 _OUTLYING = 2.0  # times the members' usual distance; one that goes further counts as this far
+# Over a record, a random walk's variance grows to six times its mean square, or seldom twenty.
+_STATIONARY, _WANDERING = 2.0, 20.0
 _CHUNK = 4096
 _N_GUESSES = 24
 _USUAL_MARGIN = 1.0  # nats
@@ -40,6 +42,7 @@ class Start:
     wander: Array  # the covariance that unseen disturbances add to the state
     history: Array | None = None  # the outputs measured at the first rows
     n_vague: int = 0  # rows that depend on inputs from before the record, which nothing tells
+    age: int = 0  # the rows simulated before this start
     exact: bool = False  # given by the user, in the basis of the fitted model
 
 
@@ -155,6 +158,7 @@ class Predictor:
             belief=replace(start.belief, mean=last),
             past=pasts[-1].copy(),
             history=None,
+            age=start.age + len(v),
             n_vague=max(start.n_vague - len(v), 0),
         )
         return Prediction(_hold(outputs), states, signals, pasts[:-1], end)
@@ -165,14 +169,16 @@ class Predictor:
         tangent = self._tangent(prediction, start)
         disagreement, others = self._disagreement(prediction, start)
         with np.errstate(all="ignore"):
+            aleatoric, wander = self._noise(tangent, start, len(v))
             epistemic = disagreement @ disagreement.mT
-            epistemic += self._unexplained(len(v), start)[..., None] * np.eye(
+            epistemic += self._unexplained(aleatoric, start)[..., None] * np.eye(
                 self.structure.n_outputs
             )
             for rows, factor, sensitivity in self._factors(tangent, start, prediction.mean):
                 epistemic[rows] += factor @ factor.mT
                 s = sensitivity  # of the state after this chunk
-            aleatoric, wander = self._noise(tangent, start, len(v))
+            shrinkage = self._shrinkage(aleatoric, start)
+            aleatoric *= shrinkage[:, :, None] * shrinkage[:, None]
             n = self.structure.order
             belief = Belief(
                 prediction.end.belief.mean,
@@ -197,12 +203,15 @@ class Predictor:
         shape = *prediction.mean.shape, xi.shape[1]
         z = np.vstack([xi[:n_theta], rng.standard_normal((self.structure.order, shape[2]))])
         draws = prediction.mean[..., None] + self._disagreement(prediction, start)[0] @ xi[n_theta:]
-        draws += np.sqrt(self._unexplained(len(v), start))[..., None] * rng.standard_normal(shape)
         with np.errstate(all="ignore"):
+            unexplained = self._unexplained(self._noise(tangent, start, len(v))[0], start)
+            draws += np.sqrt(unexplained)[..., None] * rng.standard_normal(shape)
             for rows, factor, _ in self._factors(tangent, start, prediction.mean):
                 draws[rows] += factor @ z
             if with_noise:
-                draws += self._draw_noise(tangent, start, rng.standard_normal(shape), rng)
+                shrinkage = self._shrinkage(self._noise(tangent, start, len(v))[0], start)
+                noise = self._draw_noise(tangent, start, rng.standard_normal(shape), rng)
+                draws += shrinkage[..., None] * noise
         return replace(prediction, mean=_hold(draws.reshape(len(v), -1)).reshape(shape))
 
     def _factors(
@@ -232,6 +241,18 @@ class Predictor:
             covariance[rows] += outputs[: rows.stop - rows.start]
         return covariance, P
 
+    def _shrinkage(self, covariance: Array, start: Start) -> Array:
+        """Factors that keep each disturbance within what the free run in training makes credible.
+
+        A model fitted one step ahead may integrate twice, and far ahead that is absurd.
+        """
+        model, variance = self.model, np.diagonal(covariance, axis1=1, axis2=2)
+        if model.unstable or not (self.calibrated and self.structure.has_disturbance):
+            return np.ones(variance.shape)
+        age = (start.age + np.arange(len(variance)))[:, None] / model.counts
+        limit = model.residual_std**2 * (_STATIONARY + _WANDERING * age)
+        return np.sqrt(np.minimum((limit + np.diag(model.noise_covariance)) / variance, 1))
+
     def _draw_noise(
         self, tangent: Tangent, start: Start, normals: Array, rng: np.random.RandomState
     ) -> Array:
@@ -250,9 +271,14 @@ class Predictor:
         K = self.structure.noise_input(self.structure.unpack(self.theta))
         return K * unseen[:, None] @ matrix_root(self.model.noise_covariance)
 
-    def _unexplained(self, length: int, start: Start) -> Array:
+    def _unexplained(self, noise: Array, start: Start) -> Array:
         """Structural error, and the whole spread of an output whose inputs are unknown."""
+        length = len(noise)
         variance = np.tile(self.calibration.structural_variance, (length, 1))
+        if self.structure.has_disturbance:
+            # Measured outputs correct a structural error too. It returns as the disturbance does.
+            share = np.diagonal(noise, axis1=1, axis2=2) / self.model.residual_std**2
+            variance *= np.fmin(share, 1)
         if start.n_vague:
             n, seen = self.structure.n_states, 0 if start.history is None else len(start.history)
             A = self.structure.unpack(self.theta).state[:, 0, :n]
@@ -320,7 +346,7 @@ class Predictor:
         return [other.x0.mean(axis=0) for other in self.others]
 
     def _undisturbed(self, belief: Belief, others: list[Array], past: Array) -> Start:
-        """With no output to tell, the disturbance is nil on average, and as large as in training."""
+        """With no output to tell, the disturbance has mean 0, and its size in training."""
         plant = np.arange(self.structure.order) < self.structure.n_states
         d = self._regime * ~plant if self.structure.n_lags else np.zeros((1, len(plant)))
         belief = Belief(

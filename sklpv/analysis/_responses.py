@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import linear_sum_assignment
 
-from sklpv._estimators.base import check_confidence
+from sklpv._estimators.arguments import check_confidence
 from sklpv._model.lpv import LPVModel
 from sklpv._plant.arguments import as_vector
 from sklpv._plant.dead_time import DeadTime

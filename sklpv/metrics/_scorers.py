@@ -21,9 +21,10 @@ from sklpv._data.gaps import Rules, Sampling
 from sklpv._data.layout import Layout
 from sklpv._data.tables import match_outputs, read_outputs
 from sklpv._data.timeline import find_time
-from sklpv._estimators.base import StateSpaceRegressor, check_horizon
+from sklpv._estimators.arguments import check_horizon
+from sklpv._estimators.base import StateSpaceRegressor
 from sklpv._estimators.pipelines import look_inside
-from sklpv._estimators.scores import r2_of_measured
+from sklpv._estimators.predicting import r2_of_measured
 from sklpv._typing import Array
 from sklpv.exceptions import DataWarning
 from sklpv.metrics._scores import best_fit_rate, log_predictive_density, root_mean_squared_error

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from scipy import stats
 
 from sklpv._data.tables import read_outputs
-from sklpv._estimators.base import check_confidence
+from sklpv._estimators.arguments import check_confidence
 from sklpv._typing import Array
 
 

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtri
 from sklearn.utils import check_scalar
 
-from sklpv._estimators.base import check_confidence
+from sklpv._estimators.arguments import check_confidence
 from sklpv._export.c import check_name, write
 from sklpv._export.kalman import Kalman
 from sklpv._extras import require

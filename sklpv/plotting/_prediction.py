@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
 from sklpv._data.tables import default_names
-from sklpv._estimators.base import check_confidence
+from sklpv._estimators.arguments import check_confidence
 from sklpv._typing import Array
 from sklpv.metrics import best_fit_rate, root_mean_squared_error
 from sklpv.plotting._axes import grid, legend_above, mark_records, time_axis

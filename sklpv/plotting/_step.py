@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils import check_scalar
 
-from sklpv._estimators.base import check_confidence
+from sklpv._estimators.arguments import check_confidence
 from sklpv._plant.estimators import as_estimator, training_inputs
 from sklpv._typing import Array, Seed
 from sklpv.analysis import OperatingPoint

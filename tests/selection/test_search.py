@@ -11,16 +11,16 @@ from scipy.linalg import sqrtm
 from scipy.stats import trim_mean
 
 from sklpv._estimation import thinning
+from sklpv._estimation.disturbance import reconcile, with_arma, without_disturbance
 from sklpv._estimation.fitting import Settings, objective, residuals_of
 from sklpv._estimation.records import Records
 from sklpv._estimation.solvers import trust_region
 from sklpv._kernels.structure import Structure
 from sklpv._linear import linear
-from sklpv._parallel import Workers
-from sklpv._selection.folds import Fold
-from sklpv._selection.probe import Probe
+from sklpv._selection.folds import make_folds
+from sklpv._selection.nonlinear.probe import Probe
 from sklpv._uncertainty.averages import central_mean
-from tests import plants
+from tests import cases, plants
 
 LINEAR = Structure(2, 1, 1)
 
@@ -29,7 +29,7 @@ LINEAR = Structure(2, 1, 1)
 def case():
     u, y = plants.record(plants.linear, 6000)
     records = Records.single(u, y[:, None])
-    return linear.fit_linear(LINEAR, records, Settings(), 0, Workers()), records
+    return linear.Starts(LINEAR, records, Settings(), 0).best(False, False), records
 
 
 @given(st.integers(0, 2**32), st.integers(1, 5))
@@ -68,13 +68,35 @@ def test_the_trust_region_is_the_root_of_each_equations_own_curvature():
 
 
 def test_each_fold_holds_out_a_different_quarter_and_trains_on_the_rest(case):
-    fit, records = case
-    trials = [Fold.of(records, fit, fold) for fold in range(3)]
-    for trial in trials:
-        assert_allclose(trial.held.mean(), 0.25, atol=0.005)
-        assert_array_equal(trial.training.y[:, 0], records.y[~trial.held])
-        assert_array_equal(trial.training.v[trial.training.starts], records.v[trial.origins])
-    assert np.any([trial.held for trial in trials], axis=0).mean() > 0.4
+    _, records = case
+    folds = make_folds(records)
+    for fold in folds:
+        assert_allclose(fold.held.mean(), 0.225, atol=0.005)  # less the rows that set a state
+        assert_array_equal(fold.training.y, records.y[~fold.held])
+        assert_array_equal(fold.training.v[fold.training.starts], records.v[fold.origins])
+    assert_array_equal(np.sum([fold.held for fold in folds], axis=0), ~folds[0].warm)
+
+
+def test_reconciling_mends_the_forecast_and_keeps_the_free_run():
+    """The plant has no D. A small one is lost in the slow disturbance of a free run."""
+    rng, structure = np.random.default_rng(0), Structure(1, 1, 1)
+    u = rng.normal(size=(2000, 1))
+    y = (
+        cases.lag(u[:, 0], 10, 4)
+        + 0.1 * np.sin(np.arange(2000) / 40)
+        + 1e-4 * rng.normal(size=2000)
+    )
+    records = Records.single(u, y[:, None])
+    fit = linear.Starts(structure, records, Settings(), 0).best(False, False)
+    structure.unpack(fit.point.theta).output[0, 0, 1] += 0.01
+
+    def errors(fit):
+        both = without_disturbance(fit), with_arma(fit, records)
+        return np.exp([residuals_of(one, records, False).log_rms for one in both])
+
+    before, after = errors(fit), errors(reconcile(fit, records, Settings(), np.log(2e-4)))
+    assert after[0] < 1.1 * before[0]
+    assert after[1] < 0.1 * before[1]
 
 
 @pytest.mark.parametrize(("offset", "confirmed"), [(1.5, True), (2.5, False)])

@@ -12,7 +12,7 @@ from sklpv._typing import Array
 _MAX_TRIALS = 12
 _MAX_CORRECTIONS = 3
 _GOOD_ENOUGH = 0.5  # of the predicted gain; such a step is not corrected
-_MIN_DAMPING = 1e-3  # the prior's precision is in the Hessian anyway
+MIN_DAMPING = 1e-3  # the prior's precision is in the Hessian anyway
 
 
 def minimise(
@@ -58,7 +58,7 @@ def _step(
         trial, predicted = _bent_step(objective, current, equations, metric, damping)
         if trial.cost < current.cost:
             ratio = min((current.cost - trial.cost) / predicted, 1.0)
-            return trial, max(damping * max(0.3, 1 - (2 * ratio - 1) ** 3), _MIN_DAMPING)
+            return trial, max(damping * max(0.3, 1 - (2 * ratio - 1) ** 3), MIN_DAMPING)
         damping *= 3 * 2**attempt
     return current, damping
 

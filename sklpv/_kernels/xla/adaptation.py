@@ -1,8 +1,8 @@
 """Track the mean and the variance of the innovations, by dynamic model averaging.
 
 A model errs more on new data than on those that it was fitted to, and its errors
-persist. So a few hypotheses about the standardised innovations compete, for each
-output: the first is that they are white, as the model says; the others smooth a
+persist. So a few hypotheses about the standardised innovations compete:
+the first is that they are white, as the model says; the others smooth a
 bias and a variance from them, each at its own rates. Weights follow the recent
 likelihood (Raftery, Kárný and Ettler, Technometrics 52, 2010).
 """
@@ -43,7 +43,8 @@ class Hypotheses(NamedTuple):
 
 def moments(h: Hypotheses) -> tuple[Array, Array]:
     """The mean of the next standardised innovation, and the factor on a forecast's variance."""
-    weights = jax.nn.softmax(h.log_weight + _LOG_PRIOR, axis=0)
+    # Outputs share their weights, or correlated biases would lose their proportions.
+    weights = jax.nn.softmax(h.log_weight.sum(axis=1, keepdims=True) + _LOG_PRIOR, axis=0)
     mean = jnp.sum(weights * h.bias, axis=0)
     # A bias that moves fast soon leaves its last estimate behind, and a large one may not last.
     wander = _BIAS_RATE**2 * (1 - _PERSISTENCE ** (2 * h.age)) / (1 - _PERSISTENCE**2)

@@ -12,12 +12,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from sklpv._kernels.runtime import SMALL_PRODUCTS
 from sklpv._kernels.structure import Structure
 from sklpv._kernels.xla import adaptation, equations
-from sklpv._kernels.xla.recursions import compiled
+
+compiled = partial(jax.jit, static_argnums=0, compiler_options=SMALL_PRODUCTS)
 
 # While the state is vague, its linearisation cannot be trusted to remove all doubt at once.
 _UNDERWEIGHTING = 0.5
+_JITTER = 1e-13  # outweighs rounding, which would turn a vanishing covariance indefinite
 _LOST = 1e4  # a scaled state beyond this has run away
 
 
@@ -101,6 +104,7 @@ def _step(
         joint, S = joint + gain @ jnp.where(measured, innovation, 0.0), S - gain @ d_output
     mean, A, S = _linearised(partial(_next, structure, c, v=v), c, joint, S)
     P = A @ P @ A.T + jnp.diag(jnp.pad(c.drift_variance, (n - len(c.drift_variance), 0)))
+    P += _JITTER * jnp.diag(jnp.diag(P))
     hypotheses = adaptation.update(state.hypotheses, standardised)
     return Estimate(mean, (P + P.T) / 2, S, hypotheses), forecast
 
@@ -124,15 +128,12 @@ def _restarted(
     return jax.tree.map(lambda fresh, kept: jnp.where(lost, fresh, kept), c.prior, state), lost
 
 
-def _update(
+def update(
     structure: Structure, c: Constants, state: Estimate, v: Array, y: Array, vague: Array
 ) -> tuple[Estimate, Forecast, Array]:
     """One row. `vague` says that it depends on inputs from before the record."""
     state, lost = _restarted(c, state, vague, ~jnp.isnan(y).all())
     return *_step(structure, c, state, v, y), lost
-
-
-update = compiled(_update)
 
 
 @compiled
@@ -154,7 +155,7 @@ def forecast_chunk(
 
     def row(k: int, carry: Any) -> Any:
         state, results = carry
-        after, first, lost = _update(structure, c, state, v[k], y[k], vague[k])
+        after, first, lost = update(structure, c, state, v[k], y[k], vague[k])
 
         def ahead(j: int, carry: tuple[Estimate, Forecast]) -> tuple[Estimate, Forecast]:
             blind, _ = _restarted(c, carry[0], vague[k + j], jnp.array(False))
@@ -165,31 +166,4 @@ def forecast_chunk(
 
     empty = Forecast(jnp.zeros_like(y), jnp.zeros_like(y))
     state, results = lax.fori_loop(0, n, row, (state, (empty, jnp.zeros(len(y), bool))))
-    return state, *results
-
-
-@compiled
-def linearise_forecast(
-    structure: Structure, c: Constants, state: Estimate, v: Array, y: Array
-) -> tuple[Array, Array]:
-    """The forecast of the rows `v`, the first of which measured y, and its Jacobian in v."""
-
-    def outputs(v: Array) -> Array:
-        after, first = _step(structure, c, state, v[0], y)
-
-        def advance(carry: Any, row: Array) -> tuple[Any, Array]:
-            z, hypotheses = carry
-            bias = adaptation.moments(hypotheses)[0] * jnp.sqrt(jnp.diag(c.noise))
-            z_next = _next(structure, c, c.theta, jnp.append(z, bias), row)
-            hypotheses = adaptation.update(hypotheses, jnp.nan * bias)
-            return (z_next, hypotheses), _output(structure, c, c.theta, z, row) + bias
-
-        # The measurement belongs to the past, so it corrects the state alike for every input.
-        (unseen, _), present = advance((state.mean, state.hypotheses), v[0])
-        z = unseen + lax.stop_gradient(after.mean - unseen)
-        rest = lax.scan(advance, (z, lax.stop_gradient(after.hypotheses)), v[1:])[1]
-        offset = lax.stop_gradient(jnp.where(jnp.isnan(y), 0.0, y - first.mean))
-        return jnp.vstack([present + offset, rest])
-
-    jacobian, mean = jax.jacfwd(lambda v: (outputs(v),) * 2, has_aux=True)(v)
-    return mean, jacobian
+    return state, results[0], results[1]

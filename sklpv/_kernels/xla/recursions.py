@@ -25,6 +25,7 @@ def call(kernel: Callable[..., Any], *arguments: Any) -> Any:
     with (
         jax.enable_x64(True),
         jax.numpy_dtype_promotion("standard"),
+        jax.numpy_rank_promotion("allow"),
         jax.debug_nans(False),
         jax.transfer_guard("allow"),
     ):
@@ -66,7 +67,7 @@ def sensitivity_chunk(
     def step(k: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         s, J = carry
         d_dz, d_drho, drho_dnetwork, phi_f, via_h, phi_h, w, via_arma, d = (p[k] for p in partials)
-        s = lax.cond(first[k], lambda: jnp.eye(*s.shape), lambda: s)
+        s = lax.cond(first[k], lambda: jnp.eye(order, s.shape[1]), lambda: s)
         both = _matmul(d_dz, s)  # s+ over J
         for row in range(structure.n_states):
             both = _add_block(both, phi_f[None], row, edges[0] + row * len(phi_f))

@@ -10,7 +10,7 @@ from sklpv._estimation.noise import estimate_covariance
 from sklpv._parallel import Workers
 from sklpv._selection import priors
 from sklpv._selection.folds import Fold, Score
-from sklpv._selection.probe import Probe
+from sklpv._selection.nonlinear.probe import Probe
 from sklpv._selection.report import Design
 from sklpv._typing import Array
 
@@ -31,6 +31,7 @@ class Candidate:
     baseline: Score  # of the linear model
     score: Score | None = None
     stage: int = 0
+    recipe: priors.Recipe = priors.RECIPES[0]
 
     @property
     def gains(self) -> tuple[float, float]:
@@ -106,5 +107,5 @@ def _advance(probe: Probe, settings: Settings, restart: _Restart) -> _Restart:
 def _scored(previous: Candidate, fit: Fit, probe: Probe, settings: Settings) -> Candidate:
     score = None
     if settings.unstable or probe.passes(fit):
-        score = previous.fold.score(fit, settings, previous.design.disturbance != "none")
+        score = previous.fold.score(fit, settings)
     return replace(previous, fit=fit, score=score, stage=previous.stage + 1)

@@ -7,9 +7,9 @@ import numpy as np
 from sklpv._estimation.fitting import Settings
 from sklpv._estimation.objective import simulate
 from sklpv._estimation.records import Records
-from sklpv._selection.ensemble import Ensemble
-from sklpv._selection.folds import SEARCH_MEASUREMENTS, Fold, Score
-from sklpv._selection.restarts import Candidate
+from sklpv._selection.folds import SEARCH_MEASUREMENTS
+from sklpv._selection.nonlinear.ensemble import Ensemble
+from sklpv._selection.nonlinear.restarts import Candidate
 from sklpv._typing import Array
 from sklpv._uncertainty.averages import central_mean
 from sklpv._uncertainty.calibration import Member
@@ -18,10 +18,6 @@ from sklpv._uncertainty.identified import Identified, completed
 MIN_SHARE = 0.5  # of the members' spread that enters the bands
 _WORST = 10.0  # a member that errs this many times more than the final model is left out
 _MEMBER_LAGS = 4
-
-
-def calibrate_alone(identified: Identified, scores: list[Score], folds: list[Fold]) -> Identified:
-    return identified
 
 
 def calibrate(

@@ -11,8 +11,8 @@ from sklpv._estimation.normal_equations import Point
 from sklpv._estimation.records import Records
 from sklpv._parallel import Workers
 from sklpv._selection import priors
-from sklpv._selection.probe import Probe
-from sklpv._selection.restarts import Candidate
+from sklpv._selection.nonlinear.probe import Probe
+from sklpv._selection.nonlinear.restarts import Candidate
 from sklpv._typing import Array
 from sklpv._uncertainty import initial_state
 from sklpv._uncertainty.averages import central_mean

@@ -1,0 +1,37 @@
+"""Take a record that begins with a still input to begin at rest, unless the data object.
+
+After a single step, a free initial state and the gain can stand in for each other.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import chdtri
+
+from sklpv._estimation.fitting import Fit, Settings, converge, residuals_of
+from sklpv._estimation.records import Records
+
+_STILL = 5  # rows
+_MAX_ROWS = 3000  # a longer record tells the two apart
+_LEVEL = 0.01
+
+
+def if_plausible(
+    fit: Fit, records: Records, whole: Records, settings: Settings
+) -> tuple[Fit, Records]:
+    """Return the linear model and what it is fitted to. `whole` has every record's first rows."""
+    still = np.array([not np.ptp(whole.v[rows][:_STILL], axis=0).any() for rows in whole.slices])
+    if not still.all() or len(whole) > _MAX_ROWS or settings.unstable:
+        return fit, records
+    padded = whole.at_rest_before(whole.lengths)
+    resting = converge(fit, padded, settings)
+    free, tied = (
+        residuals_of(fit, records, settings.robust),
+        residuals_of(resting, padded, settings.robust),
+    )
+    if free is None or tied is None:
+        return fit, records
+    deviance = 2 * (tied.log_rms - free.log_rms) * free.count / free.correlation_time
+    if deviance > chdtri(fit.point.x0.size + 1, _LEVEL):
+        return fit, records
+    return replace(resting, converged=fit.converged), padded

@@ -1,0 +1,1 @@
+"""The search for a scheduled model, from the linear one."""

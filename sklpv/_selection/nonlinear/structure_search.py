@@ -1,0 +1,198 @@
+"""Choose the structure of the nonlinear model, one choice at a time."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sklpv._estimation.fitting import Settings
+from sklpv._kernels.structure import Structure
+from sklpv._parallel import Workers
+from sklpv._selection import priors
+from sklpv._selection.folds import N_FOLDS, is_long
+from sklpv._selection.linear_search import CLEAR_GAIN, LinearModel, LinearSearch, handicap
+from sklpv._selection.nonlinear.probe import Probe
+from sklpv._selection.nonlinear.restarts import Candidate, race
+from sklpv._selection.report import Design
+
+ORDERS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 16)
+N_SCHEDULING = (2, 3, 4)
+HIDDEN_LAYER_SIZES = ((8,), (16,), (32,))
+SIZE_PRICE = 0.03  # the gain for which the parameters may double
+MEASUREMENTS_PER_PARAMETER = 2
+_MAX_FIRST_PARAMETERS, _MAX_PARAMETERS = 400, 600
+_USUAL_ORDER, _POOR = 3, 0.4  # the free run's error, over the outputs' spread
+_BEHIND = 0.7  # an order whose linear model trails the best by this much has no hope
+_BUDGET = 6e4  # restarts times the square root of the work of JᵀJ
+_MAX_RESTARTS = 20
+_WORTH_COMPILING = 3e5  # entries of the Jacobian
+
+
+class Freedom(NamedTuple):
+    """What the user left to the data."""
+
+    n_states: bool
+    n_scheduling: bool
+    hidden_layer_sizes: bool
+
+
+@dataclass
+class StructureSearch:
+    template: Structure
+    freedom: Freedom
+    linear: LinearSearch
+    baseline: LinearModel
+    probe: Probe
+    workers: Workers
+    n_restarts: int | None
+    tried: dict[Design, list[Candidate]] = field(default_factory=dict)
+
+    def run(self) -> Design | None:
+        """Try each choice upwards while that gains, then spend the other restarts on the winner.
+
+        Return None if no design is both small enough for the data and worth a try.
+        """
+        forms = self.linear.forms
+        if "output" in forms:  # a constant K may not hold a scheduled state
+            forms = ["residual"] if self.baseline.white else [f for f in forms if f != "innovation"]
+        firsts = [self._first()._replace(disturbance=form) for form in forms]
+        if not self._is_promising(firsts[0]):
+            return None
+        best = max(firsts, key=self._merit) if len(firsts) > 1 else firsts[0]
+        sizes = ORDERS, N_SCHEDULING, HIDDEN_LAYER_SIZES
+        for name, values in zip(Freedom._fields, sizes, strict=True):
+            if getattr(self.freedom, name):
+                best = self._climb(best, name, values)
+        if best in self.tried and not (self.n_restarts or beats_chance(self.candidates)):
+            self._confirm()
+        if best not in self.tried or self.n_restarts or beats_chance(self.candidates):
+            self._restart(best, self.n_restarts or self._affordable(best))
+        return best
+
+    @property
+    def candidates(self) -> list[Candidate]:
+        """All that have a score, best first."""
+        scored = [c for restarts in self.tried.values() for c in restarts if c.score]
+        return sorted(scored, key=lambda c: handicap(c.design) - c.gain)
+
+    def gain(self, design: Design) -> float:
+        """That of the better half of the restarts; of the best, if the records leave no doubt."""
+        gains = np.sort([max(candidate.gain, -1.0) for candidate in self.tried[design]])
+        return float(gains[-1] if self._is_long else gains[len(gains) // 2 :].mean())
+
+    def structure(self, design: Design) -> Structure:
+        n_states, *_, n_scheduling, hidden = design
+        return replace(self.template, n_states=n_states, n_scheduling=n_scheduling, hidden=hidden)
+
+    def settings_for(self, design: Design) -> Settings:
+        size, settings = self._size(design) * self.linear.records.y.size, self.linear.settings
+        return replace(settings, compiled=size > _WORTH_COMPILING or settings.solver != "lm")
+
+    @property
+    def _is_long(self) -> bool:
+        return is_long(self.linear.records)
+
+    @property
+    def _most_parameters(self) -> float:
+        count = np.isfinite(self.linear.records.y).sum()
+        return min(count / MEASUREMENTS_PER_PARAMETER, _MAX_PARAMETERS)
+
+    def _size(self, design: Design) -> int:
+        return self.structure(design).n_parameters
+
+    def _first(self) -> Design:
+        """At the lowest order that does almost as well as the best. Higher ones may fit noise."""
+        linear, template = self.baseline.design, self.template
+        first = Design(*linear[:3], template.n_scheduling, template.hidden)
+        if not self.freedom.n_states:
+            return first
+        good = [
+            design.n_states
+            for design, model in self.linear.models.items()
+            if design.delay == linear.delay and model.held_out < self.baseline.held_out + CLEAR_GAIN
+        ]
+        # A poor linear model says nothing of the order.
+        errors = np.array([score.errors for _, score in self.baseline.folds])
+        order = max(min(good), _USUAL_ORDER * (np.nanmean(errors**2) > _POOR**2))
+        designs = [first._replace(n_states=n) for n in ORDERS if n <= order]
+        most = min(self._most_parameters, _MAX_FIRST_PARAMETERS)
+        return [d for d in designs if d is designs[0] or self._size(d) <= most][-1]
+
+    def _climb(self, best: Design, name: str, values: Sequence[Any]) -> Design:
+        """Go up, or else down. Long records are worth a look beyond a size that gains nothing."""
+        start = getattr(best, name)
+        for onward in [v for v in values if v > start], [v for v in values if v < start][::-1]:
+            idle = 0
+            for value in onward:
+                design = best._replace(**{name: value})
+                if not self._is_promising(design):
+                    break
+                gains = self._merit(design) > self._merit(best)
+                best, idle = (design, 0) if gains else (best, idle + 1)
+                if idle > (self._is_long and value > start and beats_chance(self.candidates)):
+                    break
+            if getattr(best, name) != start or self._is_long or not beats_chance(self.candidates):
+                break
+        return best
+
+    def _merit(self, design: Design) -> float:
+        self._restart(design, min(N_FOLDS, self.n_restarts or N_FOLDS))
+        return self.gain(design) - handicap(design) - SIZE_PRICE * np.log2(self._size(design))
+
+    def _is_promising(self, design: Design) -> bool:
+        if any(self.freedom) and self._size(design) > self._most_parameters:
+            return False
+        self._linear_model(design)
+        same = [m for d, m in self.linear.models.items() if d.n_states == design.n_states]
+        return min(model.held_out for model in same) < self.baseline.held_out + _BEHIND
+
+    def _linear_model(self, design: Design) -> LinearModel:
+        return self.linear.model(Design(*design[:3]))
+
+    def _affordable(self, design: Design) -> int:
+        """One for each recipe, and more where the data are few, since optima then differ more."""
+        work, least = self._size(design) * np.sqrt(self.linear.records.y.size), len(priors.RECIPES)
+        return int(np.clip(round(_BUDGET / work), least, _MAX_RESTARTS))
+
+    def _confirm(self) -> None:
+        """One recipe may be the only one to suit the plant. Try it on the other folds too."""
+        best = max(self.candidates, key=lambda c: min(c.gains), default=None)
+        if best and min(best.gains) > CLEAR_GAIN:
+            folds = self.linear.data(best.design.delay)[1]
+            others = [k for k, fold in enumerate(folds) if fold.number != best.fold.number]
+            self._race(best.design, [(k, best.recipe) for k in others])
+
+    def _restart(self, design: Design, count: int) -> None:
+        """Bring the number of this design's restarts up to `count`."""
+        n_folds, recipes = len(self.linear.data(design.delay)[1]), priors.RECIPES
+        # Recipes and folds both cycle; the shift lets each recipe meet each fold.
+        indices = range(len(self.tried.get(design, [])), count)
+        self._race(design, [((i + i // 12) % n_folds, recipes[i % len(recipes)]) for i in indices])
+
+    def _race(self, design: Design, plan: list[tuple[int, priors.Recipe]]) -> None:
+        """`plan` has a fold and a recipe for each restart."""
+        done, starts = self.tried.setdefault(design, []), []
+        folds, settings = self.linear.data(design.delay)[1], self.settings_for(design)
+        model = self._linear_model(design)
+        for index, (k, recipe) in enumerate(plan, len(done)):
+            prior = self.linear.on_fold(model.design, model.fit, folds[k])
+            structure = priors.with_disturbance_of(self.structure(design), prior.structure)
+            rng = np.random.default_rng([self.linear.seed, index])
+            fit = priors.begin(structure, prior, folds[k].training, settings, recipe, rng)
+            starts.append(
+                Candidate(design, fit, folds[k], self.baseline.folds[k][1], recipe=recipe)
+            )
+        done += race(starts, self.probe, settings, self.workers)
+
+
+def beats_chance(candidates: list[Candidate]) -> bool:
+    """The best of many tries beats the baseline by chance. Is the gain more, over all folds?"""
+    margins = []
+    for number in {c.fold.number for c in candidates}:
+        # What the held-out blocks gain beyond the training data is luck.
+        best = max((c for c in candidates if c.fold.number == number), key=lambda c: min(c.gains))
+        assert best.score is not None
+        chance = max(best.fold.standard_error(best.baseline, best.score) / 2, CLEAR_GAIN)
+        margins.append(max(min(best.gains), 0.0) - chance)
+    return bool(margins) and bool(np.mean(margins) > 0)
