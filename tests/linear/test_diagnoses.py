@@ -1,0 +1,57 @@
+"""The tests that a fit makes of its data, against plants where the truth is known."""
+
+import numpy as np
+import pytest
+
+from sklpv._estimation.fitting import Settings
+from sklpv._estimation.records import Records
+from sklpv._kernels.structure import Structure
+from sklpv._linear import linear, nonlinearity
+from sklpv._linear.dead_time import estimate_delays
+from sklpv._linear.feedback import inspect_loop
+from tests import cases, plants
+
+
+def scaled(u, y):
+    return Records.single((u - u.mean(axis=0)) / u.std(axis=0), ((y - y.mean()) / y.std())[:, None])
+
+
+@pytest.mark.parametrize("case", [cases.drift, cases.unmeasured_load, cases.dead_time])
+def test_an_open_loop_shows_no_feedback(case):
+    assert not any(inspect_loop(scaled(*case(seed)), 1).feedback for seed in range(5))
+
+
+@pytest.mark.parametrize("dither", [0, 0.01, 0.03])
+def test_a_controller_that_acts_within_the_sample_rules_out_feedthrough(dither):
+    for seed in range(5):
+        loop = inspect_loop(scaled(*cases.under_pi_control(seed, dither=dither)), 1)
+        assert (loop.feedback, loop.feedthrough, loop.hidden) == (True, False, False)
+
+
+def test_a_real_feedthrough_survives_slow_feedback():
+    rng = np.random.default_rng(0)
+    u, y = rng.normal(size=2000), 0.3 * rng.normal(size=2000)
+    for k in range(1, 2000):
+        u[k] -= 0.4 * y[k - 1]
+        y[k] += 0.8 * y[k - 1] + u[k]
+    loop = inspect_loop(scaled(u[:, None], y), 1)
+    assert (loop.feedback, loop.feedthrough, loop.unstable) == (True, True, False)
+
+
+def test_each_input_gets_its_own_dead_time():
+    u = plants.inputs(1500, 0, 2)
+    y = cases.lag(np.roll(u[:, 0], 30), 5, 1) + cases.lag(np.roll(u[:, 1], 7), 3, -1)
+    assert estimate_delays(scaled(u, plants.noisy(y, 0)), 2) == (30, 7)
+
+
+def p_value(plant, seed):
+    records, structure = scaled(*plants.record(plant, seed=seed)), Structure(2, 1, 1)
+    fit = linear.Starts(structure, records, Settings(), 0).best(joint=False, corrected=False)
+    return nonlinearity.p_value(fit, structure, records, Settings())
+
+
+def test_the_score_test_has_its_level_on_a_linear_plant_and_finds_a_nonlinear_one():
+    values = np.array([p_value(plants.linear, seed) for seed in range(20)])
+    assert 0.3 < values.mean() < 0.7
+    assert np.sum(values < 0.01) <= 1
+    assert p_value(plants.nonlinear, 0) < 1e-6

@@ -1,0 +1,158 @@
+"""A bare fit, on plants that drift, run under feedback, or have dead time.
+
+Each check runs for one seed, and among the slow tests must hold for nine seeds of ten.
+"""
+
+import warnings
+from functools import partial
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from sklpv import BLAEstimator, LPVSSRegressor, analysis
+from sklpv.exceptions import DataWarning, DivergenceWarning
+from tests import cases, plants
+from tests.cases import bent, straight
+from tests.plants import rms
+
+
+def bare(u, y, seed, n=1000):
+    return LPVSSRegressor(random_state=seed).fit(u[:n], y[:n])
+
+
+def swing(level, n):
+    """Inputs that rest, and then step down or up for n rows."""
+    return [np.pad(np.full(n, to), (400, 0))[:, None] for to in (-level, level)]
+
+
+def half_swing(model, level, n):
+    down, up = (model.predict(u)[-1] for u in swing(level, n))
+    return (up - down) / 2
+
+
+def odd_part(shape, level):
+    return (shape(level) - shape(-level)) / 2
+
+
+def gain_under_drift(seed, shape):
+    u, y = cases.drift(seed, shape)
+    model = bare(u, y, seed)
+    assert half_swing(model, 0.8, 300) == pytest.approx(2 * odd_part(shape, 0.8), rel=0.1)
+    std = model.predict_std(u, y_init=y[:1000])
+    assert std[-1] > 2 * std[1005]
+
+
+def response_under_pi_control(seed, shape):
+    model = bare(*cases.under_pi_control(seed, shape), seed, 1500)
+    assert model.selection_.feedback
+    assert "feedback" in model.summary()
+    found, truth = half_swing(model, 0.5, 31), 1.9 * odd_part(shape, 0.5)
+    assert found == pytest.approx(truth, rel=0.25)
+    down, up = (model.sample_y(u, 200, 0, noise=False)[-1] for u in swing(0.5, 31))
+    assert abs(found - truth) < 3 * np.std((up - down) / 2)
+
+
+def warning_of_a_hidden_plant(seed, shape):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        bare(*cases.under_pi_control(seed, shape, amplitude=0), seed, 1500)
+    messages = [str(w.message) for w in caught if w.category is DataWarning]
+    assert any("hides the plant" in text and "set point" in text for text in messages)
+
+
+def unstable_pole(seed, shape):
+    u, y = cases.unstable(seed, shape)
+    model = bare(u, y, seed)
+    poles = model.model_.linearize(np.zeros(model.n_states_), [0]).poles()
+    assert np.abs(poles).max() == pytest.approx(1.05, abs=0.015)
+    assert rms((model.predict_ahead(u, y) - y)[1000:]) < 0.03
+    with pytest.warns(DivergenceWarning):
+        model.predict(u)
+
+
+def arx_forecast(u, y, horizon, order=4):
+    past = np.column_stack([np.roll(s, k) for s in (y, u[:, 0]) for k in range(1, order + 1)])
+    a, b = np.split(np.linalg.lstsq(past[order:1000], y[order:1000])[0], 2)
+    outputs, drive = past[:, :order], past[:, order:] @ b
+    for _ in range(horizon):
+        forecast = outputs @ a + drive
+        outputs = np.roll(np.column_stack([forecast, outputs[:, :-1]]), 1, axis=0)
+    return forecast
+
+
+def forecasts_under_a_load(seed, shape):
+    u, y = cases.unmeasured_load(seed, shape)
+    model = bare(u, y, seed)
+    for horizon in 1, 6, 24:
+        ours, theirs = model.predict_ahead(u, y, horizon), arx_forecast(u, y, horizon)
+        assert rms((ours - y)[1000:]) < 1.1 * rms((theirs - y)[1000:])
+
+
+def long_dead_time(seed):
+    u, y = cases.dead_time(seed)
+    model = bare(u, y, seed)
+    assert (model.delay_.tolist(), model.n_states_) == ([80], 81)
+    assert rms((model.predict(u) - cases.dead_time(seed, noise=0)[1])[1000:]) < 0.01
+
+
+def gain_from_one_step(seed):
+    model = bare(*cases.step_test(seed), seed)
+    assert 2 * half_swing(model, 25, 1000) == pytest.approx(0.6 * 50, rel=0.05)
+
+
+def gains_of_idle_inputs(seed):
+    model = BLAEstimator(random_state=seed).fit(*cases.twenty_inputs(seed))
+    point = analysis.operating_point(model, u=np.zeros(20))
+    assert_allclose(point.gain[0, :3], [2, -1, 1], atol=0.3)
+    assert np.abs(point.gain[0, 3:]).max() < 0.15
+    assert np.all(np.abs(point.gain[0, 3:]) < 3 * point.gain_std[0, 3:])
+
+
+DISTURBED = (
+    gain_under_drift,
+    response_under_pi_control,
+    warning_of_a_hidden_plant,
+    unstable_pole,
+    forecasts_under_a_load,
+)
+LINEAR, NONLINEAR = (
+    {f"{check.__name__}-{shape.__name__}": partial(check, shape=shape) for check in DISTURBED}
+    for shape in (straight, bent)
+)
+LINEAR |= {c.__name__: c for c in (long_dead_time, gain_from_one_step, gains_of_idle_inputs)}
+
+
+@pytest.mark.parametrize("name", [*LINEAR, "gain_under_drift-bent"])
+def test_a_bare_fit_gets_the(name):
+    (LINEAR | NONLINEAR)[name](0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", LINEAR | NONLINEAR)
+def test_nine_seeds_of_ten_get_the(name):
+    failures = {}
+    for seed in range(10):
+        try:
+            (LINEAR | NONLINEAR)[name](seed)
+        except AssertionError as error:
+            failures[seed] = str(error).partition("\n")[0]
+    assert len(failures) <= 1, failures
+
+
+def test_a_linear_result_says_so_and_why():
+    model = LPVSSRegressor(random_state=0).fit(*plants.record(plants.linear))
+    selection = model.selection_
+    assert selection.linear
+    assert selection.chosen[:3] == (2, "none", (0,))
+    assert f"linear: {selection.reason}" in model.summary()
+    assert selection.errors[selection.chosen] < 1.1 * min(selection.errors.values())
+
+
+def test_the_order_is_that_of_the_nonlinear_model_and_not_of_its_prior():
+    """The sensor drops the sign, so the linear model sees no dynamics at all."""
+    u, new = plants.inputs(1000, 0), plants.inputs(500, 1)
+    model = LPVSSRegressor(random_state=0).fit(u, plants.noisy(np.abs(plants.linear(u)), 0))
+    truth = np.abs(plants.linear(new))
+    assert model.n_states_ >= 2
+    assert rms((model.predict(new) - truth)[20:]) < 0.2 * truth.std()
