@@ -9,41 +9,46 @@ import numpy as np
 from sklpv import metrics
 
 Data = dict[str, Any]
+SETTLE = 40  # rows before a forecast is scored
 
 
 def load(path: Path) -> Data:
     return dict(np.load(path))
 
 
-def validation_split(data: Data, fold: int, n_folds: int = 4) -> Data:
-    """Make one contiguous part of the training record the test, and never touch the real one."""
-    n = len(data["u_train"])
-    part = np.arange(n) * n_folds // n
-    test, labels = part == fold, data.get("records_train", np.zeros(n))
+def validation_split(data: Data, max_rows: int) -> Data:
+    """Make the last 30% of the first training rows the test, and never touch the real one."""
+    n = min(len(data["u_train"]), max_rows)
+    labels, cut = data.get("records_train", np.zeros(n))[:n], round(0.7 * n)
+    if labels[0] != labels[-1]:
+        cut = int(np.argmax(labels == labels[-1]))
     return {
-        **data,
-        **{f"{k}_train": data[f"{k}_train"][~test] for k in "uy"},
-        **{f"{k}_test": data[f"{k}_train"][test] for k in "uy"},
-        "records_train": (2 * labels + (part > fold))[~test],
-        "warmup": max(int(data["warmup"]), 20),
+        **{f"{k}_train": data[f"{k}_train"][:cut] for k in "uy"},
+        **{f"{k}_test": data[f"{k}_train"][cut:n] for k in "uy"},
+        "records_train": labels[:cut],
+        "warmup": 20,
     }
 
 
 def fit(estimator: Any, data: Data) -> float:
-    """Fit the estimator at the set's order, and return the seconds that it took."""
-    start = time.perf_counter()
-    estimator.set_params(n_states=int(data["n_states"]))
+    """Fit the estimator, and return the CPU seconds that it took."""
+    start = time.process_time()
     estimator.fit(data["u_train"], data["y_train"], records=data.get("records_train"))
-    return time.perf_counter() - start
+    return time.process_time() - start
 
 
-def score(estimator: Any, data: Data) -> dict[str, float]:
-    """The first `warmup` outputs of the test record set the state, and are not scored."""
-    warmup, y = int(data["warmup"]), data["y_test"]
-    mean, std = estimator.predict(data["u_test"], y_init=y[:warmup], return_std=True)
-    y, mean, std = y[warmup:], mean[warmup:], std[warmup:]
+def score(estimator: Any, data: Data, horizon: int | None = None) -> dict[str, float]:
+    """Score a forecast, or a simulation whose state the first `warmup` outputs set."""
+    u, y, warmup = data["u_test"], data["y_test"], int(data["warmup"])
+    if horizon:
+        mean, std = estimator.predict_ahead(u, y, horizon, return_std=True)
+    else:
+        mean, std = estimator.predict(u, y_init=y[:warmup] if warmup else None, return_std=True)
+    spread = y[warmup:].std(axis=0)
+    y, mean, std = (a[SETTLE if horizon else warmup :] for a in (y, mean, std))
     return {
         "rmse": metrics.root_mean_squared_error(y, mean),
+        "error": float(np.sqrt(np.mean(((mean - y) / spread) ** 2))),
         "coverage": metrics.coverage(y, mean, std),
-        "nlpd": -metrics.log_predictive_density(*(a / y.std(axis=0) for a in (y, mean, std))),
+        "nlpd": -metrics.log_predictive_density(*(a / spread for a in (y, mean, std))),
     }

@@ -19,8 +19,8 @@ if __name__ == "__main__":
     print("scheduling_map,RMSE,coverage,fit (s)")
     for scheduling_map in "measured", "bounded":
         model = LPVSSRegressor(
-            scheduling_features=columns, scheduling_map=scheduling_map, n_jobs=-1, random_state=0
+            scheduling_features=columns, scheduling_map=scheduling_map, random_state=0
         )
         seconds = fit(model, data)
-        rmse, coverage, _ = score(model, data).values()
+        rmse, _, coverage, _ = score(model, data).values()
         print(f"{scheduling_map},{rmse:.3g},{coverage:.3f},{seconds:.0f}", flush=True)

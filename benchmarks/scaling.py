@@ -24,7 +24,6 @@ from sklpv._estimation.solvers import levenberg_marquardt
 from sklpv._kernels.runtime import single_threaded_blas
 from sklpv._kernels.structure import Structure
 from sklpv._linear import linear
-from sklpv._parallel import Workers
 from sklpv._selection import priors
 from sklpv.datasets import make_msd
 
@@ -57,8 +56,9 @@ def start(
     structure: Structure, u: np.ndarray, y: np.ndarray, settings: fitting.Settings
 ) -> tuple[Any, Records]:
     records = Records.single(u / u.std(axis=0), (y / y.std(axis=0)).reshape(len(y), -1))
-    prior = linear.fit_linear(structure.linear, records, fitting.Settings(), 0, Workers())
-    return priors.begin(structure, prior, records, settings, 0, 0), records
+    prior = linear.Starts(structure.linear, records, fitting.Settings(), 0).best(False, False)
+    rng = np.random.default_rng(0)
+    return priors.begin(structure, prior, records, settings, priors.Recipe(), rng), records
 
 
 def iteration(n_states: int, n_scheduling: int, hidden: tuple[int, ...]) -> str:
