@@ -73,7 +73,8 @@ def unstable_pole(seed, shape):
 
 def arx_forecast(u, y, horizon, order=4):
     past = np.column_stack([np.roll(s, k) for s in (y, u[:, 0]) for k in range(1, order + 1)])
-    a, b = np.split(np.linalg.lstsq(past[order:1000], y[order:1000])[0], 2)
+    past = np.column_stack([past, np.ones(len(y))])
+    a, b = np.split(np.linalg.lstsq(past[order:1000], y[order:1000])[0], [order])
     outputs, drive = past[:, :order], past[:, order:] @ b
     for _ in range(horizon):
         forecast = outputs @ a + drive
