@@ -38,7 +38,6 @@ class Settings:
     robust: bool = False
     stable: bool = False
     overlap: bool = False  # a second core is free, for the Jacobian's next chunk
-    compiled: bool = False  # the work is long enough to pay for compiling the derivatives
     white: bool = False  # no disturbance model is wanted
     feedback: bool = False
     strictly_proper: bool = False  # or y could explain itself by a controller's answer to it
@@ -124,9 +123,8 @@ def objective(fit: Fit, records: Records, residuals: Residuals, settings: Settin
     )
     automatic = np.minimum(fit.prior_variance * noise.noise_level(covariance), _MAX_VARIANCE)
     variance = np.where(fit.per_noise, automatic, fit.prior_variance)
-    if (
-        settings.strictly_proper
-    ):  # rho sees the present input, so a scheduled output is a feedthrough too
+    if settings.strictly_proper:
+        # rho sees the present input, so a scheduled output is a feedthrough too.
         fit.structure.unpack(variance).output[:, 1:] = FROZEN
     stability = _stability_terms(fit, records, residuals.correlation_time, settings.unstable)
     weights = residuals.weights
@@ -141,7 +139,6 @@ def objective(fit: Fit, records: Records, residuals: Residuals, settings: Settin
         Prior(fit.prior_mean, variance),
         stability,
         settings.overlap,
-        settings.compiled,
     )
 
 
@@ -152,14 +149,13 @@ def _stability_terms(
     structure, corner_weight = fit.structure, _CORNER_WEIGHT * time
     terms: list[Barrier | PolePenalty] = []
     if structure.corrected:
-        terms.append(PredictorPenalty.central(structure, records.lengths.max(), _PREDICTOR_WEIGHT))
+        terms.append(PredictorPenalty.of(structure, records.lengths.max(), _PREDICTOR_WEIGHT))
     if fit.norm is not None:
         terms.append(Barrier(structure, fit.norm, corner_weight))
     elif fit.pole_weight and not (unstable and structure.corrected):
-        terms.append(PolePenalty.central(structure, len(records), fit.pole_weight * time))
         has_box = structure.scheduling_map != "unbounded"
-        if has_box and 0 < structure.n_scheduling <= _MAX_PENALISED_SCHEDULING:
-            terms.append(PolePenalty.at_corners(structure, len(records), corner_weight))
+        corner_weight *= has_box and 0 < structure.n_scheduling <= _MAX_PENALISED_SCHEDULING
+        terms.append(PolePenalty.of(structure, len(records), fit.pole_weight * time, corner_weight))
     return tuple(terms)
 
 

@@ -13,7 +13,7 @@ from sklpv._estimation.records import Records
 from sklpv._estimation.stability import Barrier, PolePenalty
 from sklpv._kernels import stream
 from sklpv._kernels.structure import Structure
-from sklpv._kernels.tangent import CompiledTangent, Tangent
+from sklpv._kernels.tangent import Tangent
 from sklpv._parallel import prefetched
 from sklpv._typing import Array
 
@@ -63,7 +63,6 @@ class Objective:
     prior: Prior
     stability: tuple[Barrier | PolePenalty, ...] = ()
     overlap: bool = False
-    compiled: bool = False  # whether enough iterations follow to pay for compiling
 
     def evaluate(self, point: Point) -> Evaluation:
         """½ Σ ‖ε_k‖² over the noise covariance, plus ½ ‖θ - μ‖² over the prior's."""
@@ -73,9 +72,8 @@ class Objective:
             whitened = self.whitener.whiten(errors)
             cost = np.vdot(whitened, whitened) / 2 + self.penalty(point)
         finite = np.isfinite(cost) and np.isfinite(outputs).all()
-        kind = CompiledTangent if self.compiled and self.structure.n_scheduling else Tangent
         v, starts, y = self.records.v, self.records.starts, self.records.measured
-        tangent = kind(self.structure, point.theta, states, v, starts, y)
+        tangent = Tangent(self.structure, point.theta, states, v, starts, y)
         return Evaluation(
             point, float(cost) if finite else np.inf, states, errors, whitened, tangent
         )

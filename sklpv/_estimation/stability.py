@@ -52,31 +52,38 @@ class PolePenalty(_CornerTerm):
     record and ruins any other. A slow pole that the data need pays gladly.
     """
 
-    horizon: int  # time constants beyond this many samples all cost the same
-    weight: float
-    free: float  # time constants below horizon / free cost next to nothing
-    at_centre: bool = False  # of the box, rather than at its corners
+    # Each has a row for each point of the scheduling box at which the poles are priced.
+    points: Array  # [1, rho]
+    horizon: Array  # time constants beyond this many samples all cost the same
+    weight: Array
+    free: Array  # time constants below horizon / free cost next to nothing
     _last: dict[bytes, tuple[Array, Array, Array]] = field(default_factory=dict, compare=False)
 
     @classmethod
-    def central(cls, structure: Structure, n_samples: int, weight: float) -> Self:
-        return cls(structure, n_samples, weight, 3.0, at_centre=True)
+    def of(
+        cls, structure: Structure, n_samples: int, weight: float, corner_weight: float = 0.0
+    ) -> Self:
+        """At the centre of the box, and more gently at its corners.
 
-    @classmethod
-    def at_corners(cls, structure: Structure, n_samples: int, weight: float) -> "PolePenalty":
-        """Gentler: the data may never visit a corner, and a wall there would stall the solver."""
-        return cls(structure, min(n_samples, _CORNER_HORIZON), weight, 1.0)
+        The data may never visit a corner, and a wall there would stall the solver.
+        """
+        points, prices = np.eye(1, structure.n_scheduling + 1), [(n_samples, weight, 3.0)]
+        if corner_weight:
+            corners, horizon = _CornerTerm(structure).corners, min(n_samples, _CORNER_HORIZON)
+            points = np.vstack([points, corners])
+            prices += len(corners) * [(horizon, corner_weight / len(corners), 1.0)]
+        return cls(structure, points, *np.array(prices).T[..., None])
 
     @cached_property
     def corners(self) -> Array:
-        return np.eye(1, self.structure.n_scheduling + 1) if self.at_centre else super().corners
+        return self.points
 
     def value(self, theta: Array) -> float:
         decay = self._decay(np.linalg.eigvals(self.matrices(theta)))
         growth = np.maximum(-decay, 0)
         price = np.log1p(self.free / (1 + np.maximum(decay, 0)))
         price += growth * self.free / (1 + self.free) + _STIFFNESS * growth**2 / 2
-        return self.weight * float(price.mean(axis=0).sum())
+        return float(np.sum(self.weight * price))
 
     def gradient(self, theta: Array) -> Array:
         d_decay, slope, _ = self._linearise(theta)
@@ -101,10 +108,10 @@ class PolePenalty(_CornerTerm):
     def _derivatives(self, theta: Array) -> tuple[Array, Array, Array]:
         poles, right = np.linalg.eig(self.matrices(theta))
         d_decay = np.einsum("ck,cki,cjk->ckij", poles.conj(), _inverse(right), right).real
-        decay, weight = self._decay(poles), self.weight / len(poles)
+        decay, weight = self._decay(poles), self.weight
         near, far = (1 / (shift + np.maximum(decay, 0)) for shift in (1, 1 + self.free))
         return (
-            -self.horizon * d_decay.reshape(*poles.shape, -1),
+            -self.horizon[..., None] * d_decay.reshape(*poles.shape, -1),
             weight * (_STIFFNESS * np.minimum(decay, 0) + far - near),
             weight * np.where(decay < 0, _STIFFNESS, near**2 - far**2),
         )

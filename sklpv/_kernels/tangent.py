@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sklpv._kernels.banded import Recursion
-from sklpv._kernels.chunks import CHUNK_ENTRIES, COMPILED_CHUNK, chunks, first_rows, pad, unmeasured
+from sklpv._kernels.chunks import CHUNK_ENTRIES, chunks, first_rows, pad, unmeasured
 from sklpv._kernels.partials import Partials, partials
 from sklpv._kernels.sensitivity import WINDOW, LiftedSystem
 from sklpv._kernels.structure import Structure
@@ -94,41 +94,6 @@ class Tangent:
         if self._keep:
             self._partials[rows.start] = result
         return result
-
-
-class CompiledTangent(Tangent):
-    """The same for a scheduled model, three times faster once XLA has compiled for a second."""
-
-    def jacobians(
-        self, whitener: Callable[[slice], Array] | None = None
-    ) -> Iterator[JacobianChunk]:
-        from sklpv._kernels.xla.recursions import call, sensitivity_chunk
-
-        structure, n_y = self.structure, self.structure.n_outputs
-        s = np.zeros((structure.order, structure.order + structure.n_parameters))
-        size = int(np.clip(2 ** int(np.log2(2 * CHUNK_ENTRIES / n_y / s.shape[1])), 256, 1024))
-        for rows in chunks(len(self._first), size):
-            n = rows.stop - rows.start
-            W = whitener(rows) if whitener else np.tile(np.eye(n_y), (n, 1, 1))
-            signals = self._first[rows], W, *(signal[rows] for signal in self._signals)
-            s, J = call(
-                sensitivity_chunk, structure, self.theta, s, n, *(pad(a, size) for a in signals)
-            )
-            yield JacobianChunk(rows, J[:n], s)
-
-    def pull_back(self, w: Array) -> tuple[Array, Array]:
-        from sklpv._kernels.xla.recursions import adjoint_chunk, call
-
-        costate, d_theta, d_z0 = np.zeros(self.structure.order), np.zeros(len(self.theta)), []
-        for rows in reversed(chunks(len(w), COMPILED_CHUNK)):
-            signals = (pad(a[rows], COMPILED_CHUNK) for a in (self._first, w, *self._signals))
-            n = rows.stop - rows.start
-            costate, gradient, d_z = call(
-                adjoint_chunk, self.structure, self.theta, costate, n, *signals
-            )
-            d_theta += gradient
-            d_z0.append(d_z[:n][self._first[rows]])
-        return d_theta, np.concatenate(d_z0[::-1])
 
 
 def _pull(effect: Array | int, cotangent: Array) -> Array:

@@ -66,7 +66,7 @@ class Starts:
         def price(fit: Fit) -> float:
             if self.settings.unstable and fit.structure.corrected:
                 return 0.0
-            poles = PolePenalty.central(fit.structure, len(self.records), POLE_WEIGHT)
+            poles = PolePenalty.of(fit.structure, len(self.records), POLE_WEIGHT)
             return poles.value(fit.point.theta)
 
         finite.sort(key=lambda pair: independent * pair[1].log_rms + price(pair[0]))

@@ -62,7 +62,7 @@ def of_ensemble(
     """Return the model and its design, the ensemble as it then stands, and the other members."""
     short = not (is_long(records) or settings.unstable)
     if distil := short and settings.variance is None and len(ensemble.members) > 1:
-        ensemble = ensemble.refitted(records, replace(settings, compiled=False), workers)
+        ensemble = ensemble.refitted(records, settings, workers)
     k, others = ensemble.most_typical(probe) if short else 0, list(ensemble.members)
     if distil:
         fit = ensemble.distil(

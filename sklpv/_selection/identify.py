@@ -39,11 +39,12 @@ def identify_linear(
     identified = conclude(
         fit, search.records, fitted_to, design.delay, design.disturbance, settings
     )
+    baselines = [score for _, score in model.folds]
     rivals = [
         Candidate(other.design, fit, fold, baseline, score)
-        for other in search.models.values()
+        for other in search.validated
         if other.design.delay == design.delay
-        for fold, (fit, score), (_, baseline) in zip(folds, other.folds, model.folds, strict=True)
+        for fold, (fit, score), baseline in zip(folds, other.folds, baselines, strict=True)
     ]
     rivals += tried.candidates if tried else []
     rivals = sorted((c for c in rivals if c.gain > -CLEAR_GAIN), key=lambda c: -c.gain)
@@ -74,9 +75,9 @@ def identify(
     probe = Probe.of(template, prior, records, linear_search.seed)
     workers = linear_search.workers.for_work(_seconds(template, records, n_restarts))
     search = StructureSearch(template, freedom, linear_search, baseline, probe, workers, n_restarts)
-    if (design := search.run()) is None:
+    if not search.run():
         return fall_back("a nonlinear model of the order needed would be too large for the data")
-    candidates, settings = search.candidates, search.settings_for(design)
+    candidates = search.candidates
     if automatic:
         if not beats_chance(candidates):
             return fall_back("no nonlinear model did clearly better on held-out blocks", search)
@@ -108,7 +109,7 @@ def _outcome(
     search: LinearSearch,
     tried: StructureSearch | None,
 ) -> Outcome:
-    logs = {d: model.held_out for d, model in search.models.items() if model.folds}
+    logs = {model.design: model.held_out for model in search.validated}
     if tried:
         logs |= {d: tried.baseline.held_out - tried.gain(d) for d in tried.tried}
     chosen = design._replace(disturbance=identified.disturbance)  # "none", if the rest is white

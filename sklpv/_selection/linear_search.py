@@ -1,7 +1,8 @@
 """Choose the order, the dead time and the disturbance model of the linear model."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -28,13 +29,19 @@ _FOLD_ITER = 4
 _TOL = 0.02
 
 
-class LinearModel(NamedTuple):
+@dataclass
+class LinearModel:
     design: Design
     fit: Fit  # on the search's records
-    folds: list[tuple[Fit, Score]]
     hqc: float  # Hannan and Quinn's criterion for each measurement, in units of the log error
     bic: float
     white: bool  # whether a free run leaves white residuals
+    validate: Callable[[], list[tuple[Fit, Score]]]
+
+    @cached_property
+    def folds(self) -> list[tuple[Fit, Score]]:
+        """They cost as much as the fit, and an information criterion often decides alone."""
+        return self.validate()
 
     @property
     def held_out(self) -> float:
@@ -98,6 +105,11 @@ class LinearSearch:
         if design not in self.models:
             self.models[design] = self._scored(design, self._fit(design))
         return self.models[design]
+
+    @property
+    def validated(self) -> list[LinearModel]:
+        """The models that have been scored on folds so far."""
+        return [model for model in self.models.values() if vars(model).get("folds")]
 
     def on_fold(self, design: Design, fit: Fit, fold: Fold) -> Fit:
         """The same model, with an initial state for each block."""
@@ -172,23 +184,27 @@ class LinearSearch:
             hqc, bic = (float(residuals.log_rms + size * price / count) for price in prices)
             if not fit.structure.has_disturbance:
                 white = not with_arma(fit, records, robust=robust).structure.has_disturbance
-        folds = [self._validate(design, fit, fold) for fold in self.data(design.delay)[1]]
-        return LinearModel(design, fit, folds, hqc, bic, white)
+        validate = partial(self._validate, design, fit, self.settings)
+        return LinearModel(design, fit, hqc, bic, white, validate)
 
-    def _validate(self, design: Design, fit: Fit, fold: Fold) -> tuple[Fit, Score]:
-        settings = replace(self.settings, solver="lm", max_iter=_FOLD_ITER, tol=_TOL)
-        fit = self.on_fold(design, fit, fold)
-        if self.given or not is_long(self.data(design.delay)[0]):
-            fit = priors.embed(fit.structure, fit, settings) if self.given else fit
-            # Damped steps would leave the weak directions where the held-out rows put them.
-            fit = converge(replace(fit, damping=MIN_DAMPING), fold.training, settings)
-        return fit, fold.score(fit, settings)
+    def _validate(self, design: Design, fit: Fit, settings: Settings) -> list[tuple[Fit, Score]]:
+        settings = replace(settings, solver="lm", max_iter=_FOLD_ITER, tol=_TOL)
+        records, folds = self.data(design.delay)
+
+        def refit(fold: Fold) -> tuple[Fit, Score]:
+            own = self.on_fold(design, fit, fold)
+            if self.given or not is_long(records):
+                own = priors.embed(own.structure, own, settings) if self.given else own
+                # Damped steps would leave the weak directions where the held-out rows put them.
+                own = converge(replace(own, damping=MIN_DAMPING), fold.training, settings)
+            return own, fold.score(own, settings)
+
+        return [refit(fold) for fold in folds]
 
 
 def _earns_its_size(larger: LinearModel, smaller: LinearModel) -> bool:
     """Folds start from a fit to all the rows, which flatters a size: so the fit must agree."""
     if larger.white and smaller.white:
         return larger.bic < smaller.bic
-    gain = smaller.held_out - larger.held_out
     needed = LEAST_GAIN if larger.bic < smaller.bic else CLEAR_GAIN
-    return gain > needed and larger.hqc < smaller.hqc
+    return larger.hqc < smaller.hqc and smaller.held_out - larger.held_out > needed

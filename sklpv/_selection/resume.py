@@ -40,7 +40,7 @@ def resume(
     fit = replace(fit, point=Point(posterior.theta, x0))
     if disturbance in ("none", "residual"):
         fit = without_disturbance(fit)
-    fit = finish(priors.overrule(fit, settings), records, replace(settings, compiled=True), workers)
+    fit = finish(priors.overrule(fit, settings), records, settings, workers)
     identified = conclude(fit, raw, records, delay, disturbance, settings)
     members = tuple(
         member.beside(

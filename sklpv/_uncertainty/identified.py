@@ -149,7 +149,7 @@ def conclude(
     fit, pasts = completed(
         fit, raw, records, delay, None if disturbance == "none" else MAX_STATES, settings
     )
-    records, settings = raw.delayed(delay, pasts), replace(settings, compiled=False)
+    records = raw.delayed(delay, pasts)
     residuals = residuals_of(fit, records, settings.robust)
     if residuals is not None:
         covariance = (

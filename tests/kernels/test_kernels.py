@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 from sklpv._kernels import stream
 from sklpv._kernels.structure import Structure
-from sklpv._kernels.tangent import CompiledTangent, Tangent
+from sklpv._kernels.tangent import Tangent
 from sklpv._kernels.xla.equations import predictor
 from sklpv._model.units import Scale, Units
 from tests.plants import numpy_simulation
@@ -33,15 +33,10 @@ def problem(structure, n, starts):
     return theta, rng.normal(size=(len(starts), structure.order)), v, np.array(starts), y
 
 
-@pytest.fixture(params=[Tangent, CompiledTangent])
-def tangent(request):
-    return request.param
-
-
-def jacobian(tangent, structure, theta, x0, v, starts, y):
+def jacobian(structure, theta, x0, v, starts, y):
     states = stream.simulate(structure, theta, x0, v, starts, y).states
     return np.concatenate(
-        [c.J for c in tangent(structure, theta, states, v, starts, y).jacobians()]
+        [c.J for c in Tangent(structure, theta, states, v, starts, y).jacobians()]
     )
 
 
@@ -50,7 +45,7 @@ def test_the_papers_structure_has_the_papers_number_of_parameters():
 
 
 @pytest.mark.parametrize("structure", STRUCTURES)
-def test_sensitivities_agree_with_automatic_differentiation(tangent, structure):
+def test_sensitivities_agree_with_automatic_differentiation(structure):
     theta, x0, v, starts, y = problem(structure, 300, [0])
 
     def outputs(x, theta):
@@ -59,11 +54,11 @@ def test_sensitivities_agree_with_automatic_differentiation(tangent, structure):
 
     with jax.enable_x64(True), jax.numpy_rank_promotion("raise"):
         expected = np.concatenate(jax.jacfwd(outputs, (0, 1))(x0[0], theta), axis=-1)
-    assert_allclose(jacobian(tangent, structure, theta, x0, v, starts, y), expected, atol=1e-12)
+    assert_allclose(jacobian(structure, theta, x0, v, starts, y), expected, atol=1e-12)
 
 
 @pytest.mark.parametrize("structure", STRUCTURES)
-def test_sensitivities_and_adjoint_agree_with_finite_differences_across_records(tangent, structure):
+def test_sensitivities_and_adjoint_agree_with_finite_differences_across_records(structure):
     theta, x0, v, starts, y = problem(structure, 2300, [0, 1, 256, 700, 2048, 2299])
     rng = np.random.default_rng(1)
     d_theta, d_x0 = rng.normal(size=theta.shape), rng.normal(size=x0.shape)
@@ -74,7 +69,7 @@ def test_sensitivities_and_adjoint_agree_with_finite_differences_across_records(
     expected = (ahead - behind) / 2e-6
 
     J_x0, J_theta = np.split(
-        jacobian(tangent, structure, theta, x0, v, starts, y), [structure.order], axis=2
+        jacobian(structure, theta, x0, v, starts, y), [structure.order], axis=2
     )
     own = d_x0.repeat(np.diff(starts, append=len(v)), axis=0)
     assert_allclose(J_theta @ d_theta + np.einsum("kij,kj->ki", J_x0, own), expected, atol=1e-6)
@@ -83,7 +78,7 @@ def test_sensitivities_and_adjoint_agree_with_finite_differences_across_records(
         rng.normal(size=expected.shape),
         stream.simulate(structure, theta, x0, v, starts, y).states,
     )
-    g_theta, g_x0 = tangent(structure, theta, states, v, starts, y).pull_back(w)
+    g_theta, g_x0 = Tangent(structure, theta, states, v, starts, y).pull_back(w)
     assert_allclose(g_theta @ d_theta + np.vdot(g_x0, d_x0), np.vdot(w, expected), rtol=1e-6)
 
 

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sklpv._estimation.fitting import Settings
 from sklpv._kernels.structure import Structure
 from sklpv._parallel import Workers
 from sklpv._selection import priors
@@ -26,7 +25,6 @@ _USUAL_ORDER, _POOR = 3, 0.4  # the free run's error, over the outputs' spread
 _BEHIND = 0.7  # an order whose linear model trails the best by this much has no hope
 _BUDGET = 6e4  # restarts times the square root of the work of JᵀJ
 _MAX_RESTARTS = 20
-_WORTH_COMPILING = 3e5  # entries of the Jacobian
 
 
 class Freedom(NamedTuple):
@@ -48,17 +46,17 @@ class StructureSearch:
     n_restarts: int | None
     tried: dict[Design, list[Candidate]] = field(default_factory=dict)
 
-    def run(self) -> Design | None:
+    def run(self) -> bool:
         """Try each choice upwards while that gains, then spend the other restarts on the winner.
 
-        Return None if no design is both small enough for the data and worth a try.
+        Return False if no design is both small enough for the data and worth a try.
         """
         forms = self.linear.forms
         if "output" in forms:  # a constant K may not hold a scheduled state
             forms = ["residual"] if self.baseline.white else [f for f in forms if f != "innovation"]
         firsts = [self._first()._replace(disturbance=form) for form in forms]
         if not self._is_promising(firsts[0]):
-            return None
+            return False
         best = max(firsts, key=self._merit) if len(firsts) > 1 else firsts[0]
         sizes = ORDERS, N_SCHEDULING, HIDDEN_LAYER_SIZES
         for name, values in zip(Freedom._fields, sizes, strict=True):
@@ -68,7 +66,7 @@ class StructureSearch:
             self._confirm()
         if best not in self.tried or self.n_restarts or beats_chance(self.candidates):
             self._restart(best, self.n_restarts or self._affordable(best))
-        return best
+        return True
 
     @property
     def candidates(self) -> list[Candidate]:
@@ -84,10 +82,6 @@ class StructureSearch:
     def structure(self, design: Design) -> Structure:
         n_states, *_, n_scheduling, hidden = design
         return replace(self.template, n_states=n_states, n_scheduling=n_scheduling, hidden=hidden)
-
-    def settings_for(self, design: Design) -> Settings:
-        size, settings = self._size(design) * self.linear.records.y.size, self.linear.settings
-        return replace(settings, compiled=size > _WORTH_COMPILING or settings.solver != "lm")
 
     @property
     def _is_long(self) -> bool:
@@ -110,7 +104,9 @@ class StructureSearch:
         good = [
             design.n_states
             for design, model in self.linear.models.items()
-            if design.delay == linear.delay and model.held_out < self.baseline.held_out + CLEAR_GAIN
+            if design.delay == linear.delay
+            and design.n_states <= linear.n_states
+            and model.held_out < self.baseline.held_out + CLEAR_GAIN
         ]
         # A poor linear model says nothing of the order.
         errors = np.array([score.errors for _, score in self.baseline.folds])
@@ -173,7 +169,7 @@ class StructureSearch:
     def _race(self, design: Design, plan: list[tuple[int, priors.Recipe]]) -> None:
         """`plan` has a fold and a recipe for each restart."""
         done, starts = self.tried.setdefault(design, []), []
-        folds, settings = self.linear.data(design.delay)[1], self.settings_for(design)
+        folds, settings = self.linear.data(design.delay)[1], self.linear.settings
         model = self._linear_model(design)
         for index, (k, recipe) in enumerate(plan, len(done)):
             prior = self.linear.on_fold(model.design, model.fit, folds[k])
