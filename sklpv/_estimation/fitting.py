@@ -228,12 +228,14 @@ def descend(
         solution = adam_lbfgs.minimise(cost, start, max_iter, min_gain, adam_steps, on_iteration)
     # After a large gain the noise estimate is stale, whatever the solver says.
     settled = start.cost - solution.best.cost < 5 * min_gain
+    # A solver that needs no less damping after a whole round is creeping along a kink.
+    creeping = solution.n_iter > 2 and (solution.damping or 0) > (fit.damping or np.inf)
     fit = replace(
         fit,
         point=solution.best.point,
         damping=solution.damping,
         n_iter=fit.n_iter + solution.n_iter,
-        converged=solution.converged and settled,
+        converged=settled and (solution.converged or creeping),
         started=True,
     )
     return fit, solution

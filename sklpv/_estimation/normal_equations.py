@@ -93,27 +93,41 @@ def accumulate(
 ) -> NormalEquations:
     """Sum JᵀJ and Jᵀε chunk by chunk, so that no whole Jacobian is ever held.
 
-    `row_weights` apply to JᵀJ alone, which skips the rows of weight zero.
+    With `row_weights`, the chunks hold only the rows of some weight, and Jᵀε is left at zero.
     """
     n_x, n_y = structure.order, structure.n_outputs
     width = n_x + structure.n_parameters
     gram, gradient = np.zeros((width if with_theta else n_x, width)), np.zeros(width)
     x0_gram, x0_gradient = np.zeros((len(starts), n_x, width)), np.zeros((len(starts), n_x))
+    pending: list[Array] = []
     with np.errstate(all="ignore"):  # callers ask `is_finite`
         for rows, J, _ in chunks:
             first, last = np.searchsorted(starts, [rows.start, rows.stop - 1], side="right") - 1
-            edges = np.array([0, *(starts[first + 1 : last + 1] - rows.start), len(J)])
-            gradient += residuals[rows].ravel() @ J.reshape(-1, width)
-            pulls = np.einsum("ky,kyx->kx", residuals[rows], J[..., :n_x])
-            x0_gradient[first : last + 1] += np.add.reduceat(pulls, edges[:-1])
-            if row_weights is not None:
+            edges = np.array([rows.start, *starts[first + 1 : last + 1], rows.stop]) - rows.start
+            if row_weights is None:
+                gradient += residuals[rows].ravel() @ J.reshape(-1, width)
+                pulls = np.einsum("ky,kyx->kx", residuals[rows], J[..., :n_x])
+                x0_gradient[first : last + 1] += np.add.reduceat(pulls, edges[:-1])
+            else:
                 kept = np.flatnonzero(row_weights[rows])
-                J, edges = J[kept], np.searchsorted(kept, edges)
+                edges = np.searchsorted(kept, edges)
                 J *= np.sqrt(row_weights[rows][kept, None, None])
             J = J.reshape(-1, width)
-            gram += J[:, : len(gram)].T @ J
+            pending.append(J)
+            # A product of few rows would cost more to store than to compute.
+            if sum(map(len, pending)) >= 2 * width:
+                _add_products(gram, pending)
             for record, (a, b) in enumerate(pairwise(n_y * edges), first):
                 x0_gram[record] += J[a:b, :n_x].T @ J[a:b]
+        _add_products(gram, pending)
     return NormalEquations(
         gram[n_x:, n_x:], x0_gram[..., n_x:], x0_gram[..., :n_x], Point(gradient[n_x:], x0_gradient)
     )
+
+
+def _add_products(gram: Array, pending: list[Array]) -> None:
+    """Add JᵀJ of the pending rows, and empty their list."""
+    if pending:
+        J = np.vstack(pending) if len(pending) > 1 else pending[0]
+        gram += J[:, : len(gram)].T @ J
+        pending.clear()

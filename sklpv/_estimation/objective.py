@@ -93,16 +93,18 @@ class Objective:
 
     def gradient(self, at: Evaluation, jacobian_at: Evaluation | None = None) -> Point:
         """Jᵀ ε plus the prior's pull. The Jacobian may be that of a nearby point."""
-        data = (jacobian_at or at).tangent.pull_back(self.whitener.pull_back(at.whitened))
-        return self.penalty_gradient(at.point).plus(Point(*data))
+        return self.penalty_gradient(at.point).plus(self._data_gradient(at, jacobian_at or at))
 
     def data_equations(self, at: Evaluation, thinned: bool = False) -> NormalEquations:
         """Σ J_kᵀ Σ_e⁻¹ J_k and Σ J_kᵀ Σ_e⁻¹ ε_k."""
-        chunks = at.tangent.jacobians(self.whitener)
+        weights = self._row_weights if thinned else None
+        chunks = at.tangent.jacobians(self.whitener, None if weights is None else weights > 0)
         if self.overlap:
             chunks = prefetched(chunks)
-        row_weights = self._row_weights if thinned else None
-        return accumulate(self.structure, chunks, at.whitened, self.records.starts, row_weights)
+        equations = accumulate(self.structure, chunks, at.whitened, self.records.starts, weights)
+        if weights is None:
+            return equations
+        return equations._replace(gradient=self._data_gradient(at, at))
 
     def normal_equations(self, at: Evaluation, thinned: bool = False) -> NormalEquations:
         """P = Σ_o⁻¹ + Σ J_kᵀ Σ_e⁻¹ J_k, with the gradient."""
@@ -117,6 +119,9 @@ class Objective:
             data.gradient.plus(self.penalty_gradient(at.point)),
         )
 
+    def _data_gradient(self, at: Evaluation, jacobian_at: Evaluation) -> Point:
+        return Point(*jacobian_at.tangent.pull_back(self.whitener.pull_back(at.whitened)))
+
     @cached_property
-    def _row_weights(self) -> Array:
+    def _row_weights(self) -> Array | None:
         return thinning.row_weights(self.structure, self.whitener.weights > 0, self.records.starts)

@@ -15,8 +15,11 @@ _MAX_STRIDE = 16
 _HEAD = 4  # rows for each state, at the start of a record
 
 
-def row_weights(structure: Structure, measured: Array, starts: Array) -> Array:
-    """How many rows each row stands for: one of every few is drawn, and the others get 0."""
+def row_weights(structure: Structure, measured: Array, starts: Array) -> Array | None:
+    """How many rows each row stands for: one of every few is drawn, and the others get 0.
+
+    Return None if most rows are needed.
+    """
     rows = np.flatnonzero(measured.any(axis=1))
     wanted = max(ROWS_PER_PARAMETER * structure.n_parameters, _MIN_ROWS)
     stride = int(
@@ -31,4 +34,4 @@ def row_weights(structure: Structure, measured: Array, starts: Array) -> Array:
     edges = np.arange(0, len(rest), stride)
     sizes = np.diff(edges, append=len(rest))
     weights[rest[edges + np.random.default_rng(0).integers(sizes)]] = sizes
-    return weights
+    return weights if np.mean(weights > 0) < 2 / 3 else None

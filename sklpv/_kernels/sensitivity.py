@@ -19,21 +19,31 @@ class LiftedSystem:
     A window's response is its outputs, row by row, and then the state after it.
     """
 
-    def __init__(self, d_dz: Array, first: Array, whitener: Array | None = None) -> None:
-        """`d_dz` holds the transposes of M. `first` marks the rows that begin a record."""
+    def __init__(
+        self, d_dz: Array, first: Array, whitener: Array | None = None, kept: Array | None = None
+    ) -> None:
+        """`d_dz` holds the transposes of M. `first` marks the rows that begin a record.
+
+        If only the `kept` rows' outputs are wanted, a window's response is that much shorter.
+        """
         n, n_y = d_dz.shape[1], d_dz.shape[2] - d_dz.shape[1]
         self.n, self.n_y, self.length, self.count = n, n_y, len(d_dz), len(d_dz) // WINDOW
         M, first = self.by_window(d_dz), self.by_window(first)
-        direct = None if whitener is None else self.by_window(whitener.mT)
+        wanted = self.by_window(np.ones(len(d_dz), bool) if kept is None else kept)
+        (windows, steps), slots = np.nonzero(wanted), (wanted.cumsum(axis=1) - 1)[wanted]
+        n_slots = slots.max(initial=0) + 1
+        self._filled = slice(None) if kept is None else windows * n_slots + slots
         # impulse[window, t] is the response to each entry of the forcing at step t.
-        impulse = np.zeros((self.count, WINDOW, n + n_y, WINDOW * n_y + n))
+        impulse = np.zeros((self.count, WINDOW, n + n_y, n_slots * n_y + n))
         impulse[:, -1, :n, -n:] = np.eye(n)
-        self.free = np.empty((self.count, n, WINDOW * n_y + n))  # to the state at its start
+        direct = impulse[:, :, n:, :-n].reshape(self.count, WINDOW, n_y, n_slots, n_y)
+        direct[windows, steps, :, slots] = (
+            np.eye(n_y) if whitener is None else whitener.mT[wanted.ravel()]
+        )
+        self.free = np.empty((self.count, n, impulse.shape[3]))  # to the state at its start
         self.restart = np.zeros_like(self.free)  # to the initial state of a record within it
         restarts = first.sum(axis=0)
         for t in reversed(range(WINDOW)):
-            outputs = slice(t * n_y, (t + 1) * n_y)
-            impulse[:, t, n:, outputs] = np.eye(n_y) if direct is None else direct[:, t]
             before = np.matmul(
                 M[:, t], impulse[:, t], out=impulse[:, t - 1, :n] if t else self.free
             )
@@ -95,4 +105,4 @@ class LiftedSystem:
         outputs += forced[:, :-n]
         # Subnormal numbers, which a forgotten initial state ends as, are slow on many processors.
         last = np.where(np.abs(states[-1]) < 1e-150, 0.0, states[-1])
-        return outputs.reshape(-1, self.n_y, z.shape[1]), last
+        return outputs.reshape(-1, self.n_y, z.shape[1])[self._filled], last

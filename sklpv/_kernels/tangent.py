@@ -42,18 +42,21 @@ class Tangent:
         self._partials: dict[int, Partials] = {}
 
     def jacobians(
-        self, whitener: Callable[[slice], Array] | None = None
+        self, whitener: Callable[[slice], Array] | None = None, kept: Array | None = None
     ) -> Iterator[JacobianChunk]:
         """Yield the predictions' derivatives with respect to their record's initial state, and θ.
 
         `whitener` gives a matrix for each row of a chunk, to multiply its Jacobian by.
+        With `kept`, a chunk holds only the rows that it marks.
         """
         s = np.zeros((self.structure.order, self.structure.order + self.structure.n_parameters))
         for rows in self._chunks:
             with np.errstate(all="ignore"):
                 d_dz, blocks = self._linearise(rows)
                 W = pad(whitener(rows), len(d_dz)) if whitener else None
-                J, s = LiftedSystem(d_dz, pad(self._first[rows], len(d_dz)), W).jacobian(blocks, s)
+                first = pad(self._first[rows], len(d_dz))
+                wanted = None if kept is None else pad(kept[rows], len(d_dz))
+                J, s = LiftedSystem(d_dz, first, W, wanted).jacobian(blocks, s)
             yield JacobianChunk(rows, J[: rows.stop - rows.start], s)
 
     def lifted(self) -> Iterator[tuple[slice, LiftedSystem]]:

@@ -8,8 +8,8 @@ import numpy as np
 from sklpv._estimation import noise
 from sklpv._estimation.disturbance import with_arma
 from sklpv._estimation.fitting import FROZEN, Fit, Settings, converge, residuals_of
-from sklpv._estimation.normal_equations import Point
-from sklpv._estimation.objective import Objective, Prior, simulate
+from sklpv._estimation.normal_equations import Point, accumulate
+from sklpv._estimation.objective import X0_VARIANCE, Evaluation, Objective, Prior, simulate
 from sklpv._estimation.records import Records
 from sklpv._estimation.stability import PolePenalty
 from sklpv._kernels.structure import Structure
@@ -117,8 +117,12 @@ def adopt(
 def move(fit: Fit, records: Records) -> Fit:
     """The same linear model, with initial states for other records."""
     structure, theta = fit.structure, fit.point.theta
-    point = _newton_step(structure, Prior(theta, np.full(len(theta), FROZEN)), records)
-    return replace(fit, point=point._replace(theta=theta))
+    cost, at = _from_rest(structure, Prior(theta, fit.prior_variance), records)
+    chunks = at.tangent.jacobians(cost.whitener)
+    equations = accumulate(structure, chunks, at.whitened, records.starts, with_theta=False)
+    root = equations.x0_root(1 / X0_VARIANCE)
+    x0 = -root @ (root.mT @ equations.gradient.x0[..., None])
+    return replace(fit, point=Point(theta, x0[..., 0]))
 
 
 def as_prior(structure: Structure, point: Point, records: Records) -> Fit:
@@ -162,12 +166,15 @@ def _solve_linear_terms(
     theta = model.pack(structure)
     structure.unpack(theta).gain[:] = K
     prior = Prior(theta, np.maximum(variance.pack(structure), FROZEN))
-    return as_prior(structure, _newton_step(structure, prior, records), records)
+    cost, at = _from_rest(structure, prior, records)
+    equations = cost.normal_equations(at)
+    point = at.point.plus(equations.factor().solve(equations.gradient), -1)
+    return as_prior(structure, point, records)
 
 
-def _newton_step(structure: Structure, prior: Prior, records: Records) -> Point:
+def _from_rest(
+    structure: Structure, prior: Prior, records: Records
+) -> tuple[Objective, Evaluation]:
     whitener = noise.Whitener.of(1e-4 * np.eye(structure.n_outputs), records.y)
     cost = Objective(structure, records, whitener, prior)
-    point = Point(prior.mean, np.zeros((len(records.starts), structure.order)))
-    equations = cost.normal_equations(cost.evaluate(point), thinned=False)
-    return point.plus(equations.factor().solve(equations.gradient), -1)
+    return cost, cost.evaluate(Point(prior.mean, np.zeros((len(records.starts), structure.order))))

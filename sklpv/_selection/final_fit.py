@@ -29,7 +29,7 @@ def of_linear(search: LinearSearch, model: LinearModel) -> tuple[Fit, Records]:
     fit = search.on_all_records(model)
     fit = priors.embed(fit.structure, fit, settings)
     if is_long(records):  # a gain far below a nat for each parameter changes no prediction
-        settings = replace(settings, tol=settings.tol * max(fit.structure.n_parameters / 30, 1))
+        settings = replace(settings, tol=settings.tol * max(fit.structure.n_parameters / 3, 1))
     fit = finish(fit, records, settings, search.workers, nearly=design in search.finished)
     search.finished[design] = fit
     fit, records = rest.if_plausible(fit, records, search.records.delayed(design.delay), settings)
@@ -44,7 +44,7 @@ def finish(
 ) -> Fit:
     """Converge on all the records. `nearly` says that little is left to do."""
     settings = replace(settings, overlap=workers.parallel)
-    if records.y.size > 6 * SEARCH_MEASUREMENTS and not nearly:
+    if records.y.size > 6 * SEARCH_MEASUREMENTS and not nearly and fit.structure.n_scheduling:
         # Most of the way is cheaper on a part.
         excerpt, origins = records.excerpt(2 * SEARCH_MEASUREMENTS // records.y.shape[1])
         states = simulate(fit.structure, fit.point, records).states
