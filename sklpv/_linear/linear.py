@@ -1,7 +1,7 @@
 """The best linear approximation of a given order: its starts, and its use as a prior."""
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -47,9 +47,14 @@ class Starts:
                 [with_arma(f, self._clean, JOINT_LAGS, coarse=True) for f in fits]
             )[:2]
         best = self._by_cost([self._refine(fit, _TRIAL_ITER) for fit in fits])[0]
-        return self._refine(
-            with_arma(best, self._clean, JOINT_LAGS) if joint else best, _START_ITER
-        )
+        if not joint:
+            return self._refine(best, _START_ITER)
+        best = self._refine(with_arma(best, self._clean, JOINT_LAGS), _START_ITER)
+        # The ARMA model's form was chosen for a rough plant. A wrong one would earn a spare state.
+        again = with_arma(best, self._clean, JOINT_LAGS)
+        if again.structure != best.structure:
+            return self._by_cost([best, self._refine(again, _START_ITER)])[0]
+        return best
 
     def _refine(self, fit: Fit, max_iter: int) -> Fit:
         settings = replace(self.settings, max_iter=min(max_iter, self.settings.max_iter))
@@ -62,13 +67,7 @@ class Starts:
         independent = min(
             r.count / r.correlation_time for _, r in finite if r.log_rms < least + 0.5
         )
-
-        def price(fit: Fit) -> float:
-            if self.settings.unstable and fit.structure.corrected:
-                return 0.0
-            poles = PolePenalty.of(fit.structure, len(self.records), POLE_WEIGHT)
-            return poles.value(fit.point.theta)
-
+        price = partial(pole_price, records=self.records, settings=self.settings)
         finite.sort(key=lambda pair: independent * pair[1].log_rms + price(pair[0]))
         return [fit for fit, _ in finite]
 
@@ -100,6 +99,13 @@ class Starts:
         structure = replace(self.plant, corrected=True)
         theta = np.pad(fit.point.theta, (0, structure.n_parameters - self.plant.n_parameters))
         return as_prior(structure, fit.point._replace(theta=theta), self.records)
+
+
+def pole_price(fit: Fit, records: Records, settings: Settings) -> float:
+    """What the model's slow poles cost it in a contest with others, in nats."""
+    if settings.unstable and fit.structure.corrected:
+        return 0.0
+    return PolePenalty.of(fit.structure, len(records), POLE_WEIGHT).value(fit.point.theta)
 
 
 def adopt(

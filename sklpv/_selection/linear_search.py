@@ -181,7 +181,8 @@ class LinearSearch:
             size = fit.structure.n_parameters - design.n_states**2  # less a change of basis
             count = max(residuals.count / residuals.correlation_time, 3.0)
             prices = np.log(np.log(count)), np.log(count) / 2
-            hqc, bic = (float(residuals.log_rms + size * price / count) for price in prices)
+            cost = residuals.log_rms + linear.pole_price(fit, records, self.settings) / count
+            hqc, bic = (float(cost + size * price / count) for price in prices)
             if not fit.structure.has_disturbance:
                 white = not with_arma(fit, records, robust=robust).structure.has_disturbance
         validate = partial(self._validate, design, fit, self.settings)
