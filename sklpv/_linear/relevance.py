@@ -1,35 +1,102 @@
-"""Automatic relevance determination: shrink the inputs that the data give no effect."""
+"""Which of many inputs matter: a screen for the search, and shrinkage for its result."""
 
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import chdtrc
 
-from sklpv._estimation.fitting import Fit, Settings, stage
+from sklpv._estimation.fitting import FROZEN, Fit, Settings, stage
+from sklpv._estimation.normal_equations import Point
 from sklpv._estimation.records import Records
+from sklpv._kernels.structure import Structure
+from sklpv._linear.arx import RIDGE, affordable_lags
+from sklpv._linear.subspace import flat, windows
+from sklpv._typing import Array
 
+_LEVEL = 0.01
 _ROUNDS = 4
-_LEAST = 1e-8  # of an input's prior variance, over the first one
+_DOUBTED, _LEAST = 1e-4, 1e-8  # of an input's prior variance, over the wide one
 
 
-def shrink_inputs(fit: Fit, records: Records, settings: Settings) -> Fit:
+def idle_inputs(records: Records, n_inputs: int) -> list[int]:
+    """Drop, one at a time, the inputs that an ARX model does not miss by Wald's test."""
+    lags = affordable_lags(records, n_inputs)
+    v, y = windows(records, lags + 1)
+    if n_inputs == 1 or lags < 1 or len(v) < 3 * lags * (n_inputs + y.shape[2]):
+        return []
+    X, target = (
+        np.hstack([flat(v[..., :n_inputs]), flat(y[:, :-1]), np.ones((len(v), 1))]),
+        y[:, -1],
+    )
+    owner = np.full(X.shape[1], -1)
+    owner[: (lags + 1) * n_inputs] = np.tile(np.arange(n_inputs), lags + 1)
+    gram, cross = X.T @ X + RIDGE * len(X) * np.eye(len(owner)), X.T @ target
+    idle: list[int] = []
+    while len(idle) < n_inputs - 1:
+        kept = ~np.isin(owner, idle)
+        inverse = np.linalg.inv(gram[np.ix_(kept, kept)])
+        weights = inverse @ cross[kept]
+        noise = np.sum((target - X[:, kept] @ weights) ** 2, axis=0) / (len(X) - kept.sum())
+        statistics = {}
+        for j in set(range(n_inputs)) - set(idle):
+            own = owner[kept] == j
+            squares = weights[own] * np.linalg.solve(inverse[np.ix_(own, own)], weights[own])
+            statistics[j] = np.sum(squares / (noise + RIDGE))
+        weakest = min(statistics, key=statistics.__getitem__)
+        if chdtrc((lags + 1) * target.shape[1], statistics[weakest]) < _LEVEL:
+            break
+        idle.append(weakest)
+    return sorted(idle)
+
+
+def with_idle_inputs(fit: Fit, idle: list[int]) -> Fit:
+    """Widen a linear model that was fitted without these inputs. They keep no effect."""
+    structure = replace(fit.structure, n_inputs=fit.structure.n_inputs + len(idle))
+    known = ~np.isin(_input_of(structure), idle)
+
+    def widened(values: Array, fill: float) -> Array:
+        result = np.full(len(known), fill, values.dtype)
+        result[known] = values
+        return result
+
+    return replace(
+        fit,
+        structure=structure,
+        point=Point(widened(fit.point.theta, 0), fit.point.x0),
+        prior_mean=widened(fit.prior_mean, 0),
+        prior_variance=widened(fit.prior_variance, FROZEN),
+        per_noise=widened(fit.per_noise, False),
+    )
+
+
+def doubt_inputs(fit: Fit, idle: list[int]) -> Fit:
+    """Narrow the prior on these inputs, so that only clear evidence gives them an effect."""
+    factor = np.where(np.isin(_input_of(fit.structure), idle), _DOUBTED, 1)
+    return replace(fit, prior_variance=factor * fit.prior_variance)
+
+
+def shrink_inputs(fit: Fit, wide: Array, records: Records, settings: Settings) -> Fit:
     """Refit the linear model with a prior of mean 0 on each input's columns of B and D.
 
-    Its variance follows MacKay's evidence update. The result keeps the wide prior, so that
+    Its variance follows MacKay's evidence update. The result has the `wide` variance, so that
     the bands do not claim an input to be idle just because no effect was seen.
     """
-    structure = fit.structure
-    groups = np.zeros(structure.n_parameters, int)
-    blocks, n = structure.unpack(groups), structure.n_states
-    for block in [blocks.state, blocks.output][: 1 + structure.feedthrough]:
-        block[..., n : n + structure.n_inputs] = 1 + np.arange(structure.n_inputs)
+    groups = 1 + _input_of(fit.structure)
     shrunk = replace(fit, prior_mean=np.where(groups, 0, fit.prior_mean))
     for _ in range(_ROUNDS):
         if (outcome := stage(shrunk, records, settings)) is None:
-            return fit
-        size = np.bincount(groups, outcome.fit.point.theta**2 / fit.prior_variance)
+            break
+        size = np.bincount(groups, outcome.fit.point.theta**2 / wide)
         determined = np.bincount(groups, outcome.determined.clip(min=_LEAST))
         scale = np.clip(size / determined, _LEAST, None)[groups]
-        shrunk = replace(
-            outcome.fit, prior_variance=np.where(groups, scale, 1) * fit.prior_variance
-        )
-    return replace(fit, point=shrunk.point, prior_mean=shrunk.point.theta)
+        shrunk = replace(outcome.fit, prior_variance=np.where(groups, scale, 1) * wide)
+    return replace(fit, point=shrunk.point, prior_mean=shrunk.point.theta, prior_variance=wide)
+
+
+def _input_of(structure: Structure) -> Array:
+    """The input that each parameter multiplies, or -1."""
+    inputs = np.full(structure.n_parameters, -1)
+    blocks, n = structure.unpack(inputs), structure.n_states
+    for block in [blocks.state, blocks.output][: 1 + structure.feedthrough]:
+        block[..., n : n + structure.n_inputs] = np.arange(structure.n_inputs)
+    return inputs

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import chdtri
 
-from sklpv._estimation.fitting import Fit, Settings, converge, residuals_of
+from sklpv._estimation.fitting import Fit, Residuals, Settings, converge, residuals_of
 from sklpv._estimation.records import Records
 
 _STILL = 5  # rows
@@ -25,12 +25,12 @@ def if_plausible(
         return fit, records
     padded = whole.at_rest_before(whole.lengths)
     resting = converge(fit, padded, settings)
-    free, tied = (
-        residuals_of(fit, records, settings.robust),
-        residuals_of(resting, padded, settings.robust),
-    )
+    free = residuals_of(fit, records, settings.robust)
+    tied = residuals_of(resting, padded, settings.robust)
     if free is None or tied is None:
         return fit, records
+    shared = padded.ages >= np.repeat(padded.lengths - records.lengths, padded.lengths)
+    tied = Residuals.of(tied.errors[shared], records.starts, settings.robust)
     deviance = 2 * (tied.log_rms - free.log_rms) * free.count / free.correlation_time
     if deviance > chdtri(fit.point.x0.size + 1, _LEVEL):
         return fit, records

@@ -28,14 +28,16 @@ def of_linear(search: LinearSearch, model: LinearModel) -> tuple[Fit, Records]:
     settings, design, records = search.settings, model.design, search.data(model.design.delay)[0]
     fit = search.on_all_records(model)
     fit = priors.embed(fit.structure, fit, settings)
+    wide, automatic = fit.prior_variance, settings.lti_variance is None and not search.given
+    if shrink := automatic and fit.structure.n_inputs > 1 and not is_long(search.records):
+        fit = relevance.doubt_inputs(fit, search.idle)
     if is_long(records):  # a gain far below a nat for each parameter changes no prediction
         settings = replace(settings, tol=settings.tol * max(fit.structure.n_parameters / 3, 1))
     fit = finish(fit, records, settings, search.workers, nearly=design in search.finished)
     search.finished[design] = fit
     fit, records = rest.if_plausible(fit, records, search.records.delayed(design.delay), settings)
-    automatic = settings.lti_variance is None and not search.given
-    if automatic and fit.structure.n_inputs > 1 and not is_long(search.records):
-        fit = relevance.shrink_inputs(fit, records, settings)
+    if shrink:
+        fit = relevance.shrink_inputs(fit, wide, records, settings)
     return reconciled(fit, design, search, records, settings), records
 
 

@@ -7,12 +7,12 @@ from functools import cached_property, partial
 import numpy as np
 
 from sklpv._estimation.disturbance import with_arma
-from sklpv._estimation.fitting import Fit, Settings, converge, residuals_of
+from sklpv._estimation.fitting import FROZEN, Fit, Settings, converge, residuals_of
 from sklpv._estimation.objective import simulate
 from sklpv._estimation.records import Records
 from sklpv._estimation.solvers.levenberg_marquardt import MIN_DAMPING
 from sklpv._kernels.structure import Structure
-from sklpv._linear import linear
+from sklpv._linear import linear, relevance
 from sklpv._linear.basis import Affine
 from sklpv._parallel import Workers
 from sklpv._selection import priors
@@ -86,6 +86,13 @@ class LinearSearch:
         records, folds = self.data(delay)
         return folds[0].training if folds and is_long(records) else records
 
+    @cached_property
+    def idle(self) -> list[int]:
+        """The inputs that the search leaves out. Its starts would drown in their parameters."""
+        if self.given:
+            return []
+        return relevance.idle_inputs(self.training(self.delay), self.template.n_inputs)
+
     def choose(self, n_states: int | None, find_delay: bool) -> LinearModel:
         """The order and the delay under the most general disturbance model; then the others."""
         best = self.model(Design(n_states or 1, self.forms[0], self.delay))
@@ -99,6 +106,8 @@ class LinearSearch:
             rivals.append(rival if n_states else self._descend(rival))
         if white := [model for model in self.models.values() if model.white]:
             return min(white, key=lambda model: model.bic)  # whose assumptions then hold
+        if len(rivals) > 1 and rivals[1].hqc <= rivals[0].hqc:
+            del rivals[0]  # its gain K earns nothing
         return min(rivals, key=lambda model: model.loss)
 
     def model(self, design: Design) -> LinearModel:
@@ -128,7 +137,8 @@ class LinearSearch:
         return model.fit if whole else linear.move(model.fit, records)
 
     def _climb(self, best: LinearModel) -> LinearModel:
-        records, width = self.records, self.template.n_inputs + self.template.n_outputs
+        records, template = self.records, self.template
+        width = template.n_inputs - len(self.idle) + template.n_outputs
         most, idle = min(np.isfinite(records.y).sum() / 5 / width, records.lengths.max() / 2 - 1), 0
         for order in [n for n in ORDERS if best.design.n_states < n <= most]:
             model = self.model(best.design._replace(n_states=order))
@@ -171,14 +181,16 @@ class LinearSearch:
             return with_arma(fit, records, linear.JOINT_LAGS) if joint else fit
         if (key := (design.n_states, design.delay)) not in self._starts:
             settings = replace(self.settings, solver="lm", max_iter=100, tol=_TOL, stable=False)
+            plant = replace(plant, n_inputs=plant.n_inputs - len(self.idle))
+            records = replace(records, v=np.delete(records.v, self.idle, axis=1))
             self._starts[key] = linear.Starts(plant, records, settings, self.seed)
-        return self._starts[key].best(joint, corrected)
+        return relevance.with_idle_inputs(self._starts[key].best(joint, corrected), self.idle)
 
     def _scored(self, design: Design, fit: Fit) -> LinearModel:
         records, robust = self.training(design.delay), self.settings.robust
         hqc, bic, white = np.inf, np.inf, False
         if residuals := residuals_of(fit, records, robust):
-            size = fit.structure.n_parameters - design.n_states**2  # less a change of basis
+            size = np.sum(fit.prior_variance > FROZEN) - design.n_states**2  # less the basis
             count = max(residuals.count / residuals.correlation_time, 3.0)
             prices = np.log(np.log(count)), np.log(count) / 2
             cost = residuals.log_rms + linear.pole_price(fit, records, self.settings) / count
