@@ -22,7 +22,7 @@ def idle_inputs(records: Records, n_inputs: int) -> list[int]:
     """Drop, one at a time, the inputs that an ARX model does not miss by Wald's test."""
     lags = affordable_lags(records, n_inputs)
     v, y = windows(records, lags + 1)
-    if n_inputs == 1 or lags < 1 or len(v) < 3 * lags * (n_inputs + y.shape[2]):
+    if lags < 1 or len(v) < 3 * lags * (n_inputs + y.shape[2]):
         return []
     X, target = (
         np.hstack([flat(v[..., :n_inputs]), flat(y[:, :-1]), np.ones((len(v), 1))]),

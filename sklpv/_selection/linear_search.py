@@ -88,10 +88,12 @@ class LinearSearch:
 
     @cached_property
     def idle(self) -> list[int]:
-        """The inputs that the search leaves out. Its starts would drown in their parameters."""
-        if self.given:
+        """Where most inputs are idle, the starts would drown in their parameters."""
+        n_inputs = self.template.n_inputs
+        if self.given or n_inputs < 3:
             return []
-        return relevance.idle_inputs(self.training(self.delay), self.template.n_inputs)
+        idle = relevance.idle_inputs(self.training(self.delay), n_inputs)
+        return idle if 2 * len(idle) > n_inputs else []
 
     def choose(self, n_states: int | None, find_delay: bool) -> LinearModel:
         """The order and the delay under the most general disturbance model; then the others."""
@@ -106,8 +108,9 @@ class LinearSearch:
             rivals.append(rival if n_states else self._descend(rival))
         if white := [model for model in self.models.values() if model.white]:
             return min(white, key=lambda model: model.bic)  # whose assumptions then hold
-        if len(rivals) > 1 and rivals[1].hqc <= rivals[0].hqc:
-            del rivals[0]  # its gain K earns nothing
+        general, *simpler = rivals
+        if any(m.hqc <= general.hqc and m.loss < general.loss + CLEAR_GAIN for m in simpler):
+            rivals = simpler
         return min(rivals, key=lambda model: model.loss)
 
     def model(self, design: Design) -> LinearModel:
