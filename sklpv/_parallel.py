@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from threading import Thread
 from typing import Any, TypeVar
 
 from joblib import Parallel, delayed, effective_n_jobs
@@ -36,11 +35,6 @@ class Workers:
     def _preferred(self) -> str:
         """The user's `parallel_config` comes before our own guess."""
         return "threads" if configured("require") else configured("prefer") or self.prefer
-
-    def meanwhile(self, task: Callable[[], object]) -> None:
-        """Get ahead with work that would otherwise be done when it is needed."""
-        if self.parallel:
-            Thread(target=task).start()
 
     def for_work(self, seconds: float) -> "Workers":
         """Threads start at once and share what is compiled, but contend for the GIL.

@@ -84,6 +84,11 @@ class Fold:
         time = noise.correlation_time(a, self.blocks.starts)
         return float(np.sqrt(max(np.mean(1 - ab**2 / aa / bb), 0) * time / np.isfinite(a).sum()))
 
+    def is_clearly_better(self, first: Score, second: Score, margin: float) -> bool:
+        """Whether the first free run wins by the margin, and by three standard errors."""
+        own, other = (np.log(_rms(s.errors[self.held], False)).mean() for s in (first, second))
+        return bool(other - own > max(margin, 3 * self.standard_error(first, second)))
+
     def _forecast_errors(self, fit: Fit) -> list[Array]:
         """One step ahead, and from 1 to `HORIZON` steps."""
         blocks, theta = self.blocks, fit.point.theta

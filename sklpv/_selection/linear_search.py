@@ -111,7 +111,10 @@ class LinearSearch:
         general, *simpler = rivals
         if any(m.hqc <= general.hqc and m.loss < general.loss + CLEAR_GAIN for m in simpler):
             rivals = simpler
-        return min(rivals, key=lambda model: model.loss)
+        best = min(rivals, key=lambda model: model.loss)
+        # The residual form may forecast worse for now: its final fit reconciles the two.
+        last = rivals[-1]
+        return last if last.design.disturbance == "residual" and self._outruns(last, best) else best
 
     def model(self, design: Design) -> LinearModel:
         if design not in self.models:
@@ -138,6 +141,12 @@ class LinearSearch:
         records = self.data(model.design.delay)[0]
         whole = self.training(model.design.delay) is records
         return model.fit if whole else linear.move(model.fit, records)
+
+    def _outruns(self, model: LinearModel, other: LinearModel) -> bool:
+        """Whether its held-out free run beats the other's beyond doubt, on every fold."""
+        scores = zip(self.data(model.design.delay)[1], model.folds, other.folds, strict=True)
+        wins = [f.is_clearly_better(a, b, 2 * CLEAR_GAIN) for f, (_, a), (_, b) in scores]
+        return bool(wins) and all(wins)
 
     def _climb(self, best: LinearModel) -> LinearModel:
         records, template = self.records, self.template
