@@ -59,7 +59,8 @@ def test_the_phase_is_unwrapped_through_the_dead_time(late):
 
 def test_the_certificates_hold(late):
     assert analysis.quadratic_stability(late)
-    certificate, rng = analysis.l2_gain(late), np.random.default_rng(0)
+    certificate = analysis.l2_gain(late, box=late.model_.scheduling_range)
+    rng = np.random.default_rng(0)
     assert 0.4 < attack_gain(late.model_, certificate, np.zeros(1), rng, 3 * DEAD_TIME) <= 1
 
 

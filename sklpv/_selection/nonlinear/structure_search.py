@@ -22,6 +22,7 @@ SIZE_PRICE = 0.03  # the gain for which the parameters may double
 MEASUREMENTS_PER_PARAMETER = 2
 _MAX_FIRST_PARAMETERS, _MAX_PARAMETERS = 400, 600
 _USUAL_ORDER, _POOR = 3, 0.4  # the free run's error, over the outputs' spread
+_NEARLY_EXACT = 0.01  # likewise
 _BEHIND = 0.7  # an order whose linear model trails the best by this much has no hope
 _BUDGET = 6e4  # restarts times the square root of the work of JᵀJ
 _MAX_RESTARTS = 20
@@ -57,7 +58,9 @@ class StructureSearch:
         firsts = [self._first()._replace(disturbance=form) for form in forms]
         if not self._is_promising(firsts[0]):
             return False
-        best = max(firsts, key=self._merit) if len(firsts) > 1 else firsts[0]
+        best = firsts[-1]
+        if len(firsts) > 1 and not self._is_nearly_exact(best):
+            best = max(firsts, key=self._merit)
         sizes = ORDERS, N_SCHEDULING, HIDDEN_LAYER_SIZES
         for name, values in zip(Freedom._fields, sizes, strict=True):
             if getattr(self.freedom, name):
@@ -135,6 +138,11 @@ class StructureSearch:
     def _merit(self, design: Design) -> float:
         self._restart(design, min(N_FOLDS, self.n_restarts or N_FOLDS))
         return self.gain(design) - handicap(design) - SIZE_PRICE * np.log2(self._size(design))
+
+    def _is_nearly_exact(self, design: Design) -> bool:
+        """Then there is no drift to guard against, and the free run's own cost serves it best."""
+        self._merit(design)
+        return self.baseline.held_out - self.gain(design) < np.log(_NEARLY_EXACT)
 
     def _is_promising(self, design: Design) -> bool:
         if any(self.freedom) and self._size(design) > self._most_parameters:
