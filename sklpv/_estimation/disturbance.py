@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sklpv._estimation import noise
-from sklpv._estimation.fitting import Fit, Settings, converge, residuals_of
+from sklpv._estimation.fitting import Fit, Residuals, Settings, converge, residuals_of
 from sklpv._estimation.normal_equations import Point
 from sklpv._estimation.objective import simulate
 from sklpv._estimation.records import Records
@@ -19,7 +19,8 @@ from sklpv._typing import Array
 _MA_POLES = (0.0, 0.3, 0.5, 0.7, 0.82, 0.9, 0.95, 0.98)
 MAX_STATES = 32
 _MAX_ROWS = 20_000
-_ROUNDS, _ROUND_LAGS = 8, 4  # of `reconcile`
+JOINT_LAGS = 2  # while it is estimated with the plant; more would hide the plant's errors
+_ROUNDS = 8  # of `reconcile`
 _VARIANCE = 100.0  # of the prior on Θ: wide
 
 
@@ -85,10 +86,9 @@ def reconcile(fit: Fit, records: Records, settings: Settings, goal: float) -> Fi
     starts = np.append(records.starts, records.starts + len(records))
     both = Records(np.tile(records.v, (2, 1)), np.tile(records.y, (2, 1)), starts, variance)
     for _ in range(_ROUNDS):
-        one_step = residuals_of(with_arma(fit, records), records, settings.robust)
-        if one_step is None or one_step.log_rms < goal:
+        if _one_step_error(with_arma(fit, records), records, settings.robust) < goal:
             break
-        joint = with_arma(fit, records, _ROUND_LAGS)
+        joint = with_arma(fit, records, JOINT_LAGS)
         theta, z0 = joint.point
         undisturbed = z0 * (np.arange(z0.shape[1]) < joint.structure.n_states)
         joint = replace(joint, point=Point(theta, np.vstack([z0, undisturbed])), damping=None)
@@ -96,6 +96,14 @@ def reconcile(fit: Fit, records: Records, settings: Settings, goal: float) -> Fi
         point = Point(joint.point.theta, joint.point.x0[: len(z0)])
         fit = without_disturbance(replace(joint, point=point, converged=plant.converged))
     return fit
+
+
+def _one_step_error(fit: Fit, records: Records, robust: bool) -> float:
+    """The log RMS, less the first rows: there the ARMA model's past is a guess."""
+    if (residuals := residuals_of(fit, records, robust)) is None:
+        return -np.inf  # no refit can start from here
+    errors = np.where(records.ages[:, None] < fit.structure.n_lags, np.nan, residuals.errors)
+    return Residuals.of(errors, records.starts, robust).log_rms
 
 
 def _restructured(fit: Fit, structure: Structure, arma: Array, z0: Array) -> Fit:

@@ -6,7 +6,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from sklpv._estimation import noise
-from sklpv._estimation.disturbance import with_arma
+from sklpv._estimation.disturbance import JOINT_LAGS, with_arma
 from sklpv._estimation.fitting import FROZEN, Fit, Settings, converge, residuals_of
 from sklpv._estimation.normal_equations import Point, accumulate
 from sklpv._estimation.objective import X0_VARIANCE, Evaluation, Objective, Prior, simulate
@@ -21,7 +21,6 @@ from sklpv._typing import Array
 
 POLE_WEIGHT = 12.0  # while starts compete
 FINAL_POLE_WEIGHT = 2.0  # once the slow modes are decided
-JOINT_LAGS = 2  # of the ARMA model, while it is estimated with the plant
 _TRIAL_ITER, _START_ITER = 3, 15
 
 

@@ -6,7 +6,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from sklpv._estimation.disturbance import with_arma
+from sklpv._estimation.disturbance import JOINT_LAGS, with_arma
 from sklpv._estimation.fitting import FROZEN, Fit, Settings, converge, residuals_of
 from sklpv._estimation.objective import simulate
 from sklpv._estimation.records import Records
@@ -190,7 +190,7 @@ class LinearSearch:
         if self.given:
             plant = replace(plant, corrected=corrected)
             fit = linear.adopt(plant, *self.given, records, self.settings)
-            return with_arma(fit, records, linear.JOINT_LAGS) if joint else fit
+            return with_arma(fit, records, JOINT_LAGS) if joint else fit
         if (key := (design.n_states, design.delay)) not in self._starts:
             settings = replace(self.settings, solver="lm", max_iter=100, tol=_TOL, stable=False)
             plant = replace(plant, n_inputs=plant.n_inputs - len(self.idle))
