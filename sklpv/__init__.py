@@ -11,7 +11,7 @@ from sklpv._model.lpv import LPVModel
 from sklpv._model.posterior import Posterior
 from sklpv._selection.report import Selection
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "BLAEstimator",
     "Filter",

@@ -132,7 +132,7 @@ def test_a_released_file_forecasts_and_filters(version):
     assert_allclose(np.ravel(running.forecast(u[-1:], return_std=True)), [mean[-1], std[-1]])
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_released_file_opens_and_predicts_as_it_did(version, tmp_path):
     """Never regenerate these files: they stand for the models that users have saved."""
     model, expected = (
@@ -146,7 +146,15 @@ def test_a_released_file_opens_and_predicts_as_it_did(version, tmp_path):
             copy.predict(u, return_std=True), [expected["mean"], expected["std"]], rtol=1e-7
         )
     assert_allclose(model.prior_.predict(u), expected["linear_mean"], rtol=1e-7)
-    assert model.set_params(warm_start=True).fit(U, Y).score(U, Y) > 0.99
+    if version < 3:  # which are models of this record's plant
+        assert model.set_params(warm_start=True).fit(U, Y).score(U, Y) > 0.99
+
+
+def test_a_released_file_with_dead_time_and_a_drift_forecasts_as_it_did():
+    model = sklpv.load(DATA / "version3.sklpv")
+    expected = json.loads((DATA / "version3.json").read_text())
+    found = model.predict_ahead(expected["X"], expected["y"], 2, return_std=True)
+    assert_allclose(found, expected["forecast"], rtol=1e-7)
 
 
 def test_a_failed_save_leaves_the_old_file_whole(saved, fitted_bla, monkeypatch):

@@ -9,6 +9,7 @@ from sklpv._kernels.structure import Structure
 from sklpv._linear import linear, nonlinearity
 from sklpv._linear.dead_time import estimate_delays
 from sklpv._linear.feedback import inspect_loop
+from sklpv._linear.relevance import idle_inputs
 from tests import cases, plants
 
 
@@ -55,3 +56,10 @@ def test_the_score_test_has_its_level_on_a_linear_plant_and_finds_a_nonlinear_on
     assert 0.3 < values.mean() < 0.7
     assert np.sum(values < 0.01) <= 1
     assert p_value(plants.nonlinear, 0) < 1e-6
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_only_inputs_without_an_effect_are_idle(seed):
+    idle = idle_inputs(scaled(*cases.twenty_inputs(seed)), 20)
+    assert min(idle) >= 3
+    assert len(idle) >= 14
