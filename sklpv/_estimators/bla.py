@@ -295,7 +295,10 @@ class BLAEstimator(_HandsItselfOn, _Transformer):
             smallest, records, units, settings, draw_seed(self.random_state)
         )
         best = search.choose(self.n_states and int(self.n_states), find_delay=self.delay is None)
-        outcome = identify_linear(search, best, "the estimator is linear")
+        reason = "the estimator is linear"
+        outcome = identify_linear(search, best, reason)
+        if (other := search.reconsider(best)) is not best:
+            best, outcome = other, identify_linear(search, other, reason)
         self._keep(
             outcome, outcome.identified.structure.plant, units, inputs, outputs, search.records
         )

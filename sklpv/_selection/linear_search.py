@@ -116,6 +116,22 @@ class LinearSearch:
         last = rivals[-1]
         return last if last.design.disturbance == "residual" and self._outruns(last, best) else best
 
+    def reconsider(self, model: LinearModel) -> LinearModel:
+        """Score a long record's final fit, and prefer the free-run model if that now wins.
+
+        One-step errors hardly see the slowest modes, so more rows may move those anywhere.
+        """
+        design, (records, folds) = model.design, self.data(model.design.delay)
+        if not (folds and is_long(records)) or "residual" not in self.forms[1:]:
+            return model
+        fit = self.finished[design]
+        x0 = simulate(fit.structure, fit.point, records).states[folds[0].origins]
+        score = folds[0].score(replace(fit, point=fit.point._replace(x0=x0)), self.settings)
+        if score.held_out < model.held_out + CLEAR_GAIN:
+            return model
+        rival = self.model(design._replace(disturbance="residual"))
+        return rival if rival.loss < score.held_out else model
+
     def model(self, design: Design) -> LinearModel:
         if design not in self.models:
             self.models[design] = self._scored(design, self._fit(design))

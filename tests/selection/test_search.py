@@ -17,8 +17,12 @@ from sklpv._estimation.records import Records
 from sklpv._estimation.solvers import trust_region
 from sklpv._kernels.structure import Structure
 from sklpv._linear import linear
+from sklpv._parallel import Workers
+from sklpv._selection import final_fit
 from sklpv._selection.folds import make_folds
+from sklpv._selection.linear_search import LinearSearch
 from sklpv._selection.nonlinear.probe import Probe
+from sklpv._selection.report import Design
 from sklpv._uncertainty.averages import central_mean
 from tests import cases, plants
 
@@ -99,6 +103,18 @@ def test_reconciling_mends_the_forecast_and_keeps_the_free_run():
     before, after = errors(fit), errors(reconcile(fit, records, Settings(), np.log(2e-4)))
     assert after[0] < 1.1 * before[0]
     assert after[1] < 0.1 * before[1]
+
+
+def test_a_final_fit_that_spoils_the_free_run_gives_way_to_the_free_run_model():
+    u, y = plants.record(plants.linear, 13_000)
+    records, forms = Records.single(u, y[:, None]), ["output", "residual"]
+    search = LinearSearch(LINEAR, records, Settings(), 0, Workers(), (0,), forms)
+    model = search.model(Design(2, "output", (0,)))
+    final_fit.of_linear(search, model)
+    assert search.reconsider(model) is model
+    fit = search.finished[model.design]
+    fit.structure.unpack(fit.point.theta).state[:, 0, 2] *= 1.5
+    assert search.reconsider(model).design == Design(2, "residual", (0,))
 
 
 @pytest.mark.parametrize(("offset", "confirmed"), [(1.5, True), (2.5, False)])
