@@ -63,6 +63,18 @@ def test_the_bands_hold_the_models_own_uncertainty():
     assert large.mean() > 1.5 * usual.mean()
 
 
+def test_small_innovations_refute_the_models_own_uncertainty():
+    """Far from the training data, the plant happens to be just as the model says."""
+    u, y = new_record("none", 400)
+    model = bla(n_states=4).fit(u[:60], y[:60])
+    mean, noise = model.predict(30 * u), np.sqrt(np.diag(model.noise_covariance_))
+    y = mean + noise * np.random.default_rng(0).normal(size=mean.shape)
+    mean, std = (part[200:] for part in model.predict_ahead(30 * u, y, return_std=True))
+    assert np.median(model.predict_std(30 * u) / noise) > 4
+    assert np.median(std / noise) < 1.3
+    assert coverage(y[200:], mean, std) > 0.9
+
+
 def test_the_bands_follow_the_size_of_the_noise():
     u, y = new_record("nonlinear", 1500)
     _, std = model_of("nonlinear").predict_ahead(u, y, return_std=True)

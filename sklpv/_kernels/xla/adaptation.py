@@ -17,12 +17,14 @@ from jax import Array
 
 # How fast a bias follows the innovations, and how much of it lasts to the next row.
 _BIASES = (0, 0), (0.1, 0.98), (0.3, 0.95), (0.6, 0.95), (1, 0.95), (1, 0.6), (1, 0.3)
-_RATES = np.array([(0, 0, 0), *((*bias, rate) for bias, rate in product(_BIASES, (0.04, 0.2)))])
+_SLOW, _FAST = 0.04, 0.2  # the rates at which a variance is followed
+_RATES = np.array([(0, 0, 0), *((*bias, rate) for bias, rate in product(_BIASES, (_SLOW, _FAST)))])
 _BIAS_RATE, _PERSISTENCE, _VARIANCE_RATE = _RATES.T[:, :, None]
 _LOG_PRIOR = np.where(_VARIANCE_RATE > 0, -6.0, 0.0)
 _FORGETTING = 0.98
 _REVERSION = 0.02  # of a variance, towards the model's
 _DOUBT = 0.2  # the share of a squared bias that each unmeasured row adds to the variance
+_EPISTEMIC_SHARE = 0.25  # of the innovations' mean square, at most: the bias takes up the rest
 _DEGREES = 8.0  # of Student's t, so that one outlier decides nothing
 
 
@@ -33,12 +35,15 @@ class Hypotheses(NamedTuple):
     variance: Any
     log_weight: Any
     age: Any  # (outputs,): the rows since the last measurement
+    epistemic: Any  # (outputs,): the recent mean of the variance that is due to θ
+    mean_square: Any  # (outputs,): of the recent innovations
 
     @classmethod
     def initial(cls, n_outputs: int, adaptive: bool) -> "Hypotheses":
         zeros = np.zeros((len(_RATES), n_outputs))
         excluded = np.where(_VARIANCE_RATE > 0, 0.0 if adaptive else -np.inf, 0.0)
-        return cls(zeros, zeros + 1, zeros + excluded, np.zeros(n_outputs))
+        mean_square = np.full(n_outputs, 1.0 if adaptive else np.inf)
+        return cls(zeros, zeros + 1, zeros + excluded, zeros[0], zeros[0], mean_square)
 
 
 def moments(h: Hypotheses) -> tuple[Array, Array]:
@@ -52,15 +57,22 @@ def moments(h: Hypotheses) -> tuple[Array, Array]:
     return mean, jnp.sum(weights * variance, axis=0)
 
 
-def update(h: Hypotheses, innovation: Array) -> Hypotheses:
-    """Take a standardised innovation, which is NaN if there was no measurement."""
+def discount(h: Hypotheses) -> Array:
+    """The factor on the variance that is due to θ: small innovations refute a large one."""
+    return 1 / jnp.maximum(h.epistemic / (_EPISTEMIC_SHARE * h.mean_square), 1)
+
+
+def update(h: Hypotheses, innovation: Array, epistemic: Array) -> Hypotheses:
+    """Take a standardised innovation, NaN without a measurement, and θ's variance in its units."""
     measured = ~jnp.isnan(innovation)
     error = jnp.where(measured, innovation - h.bias, 0.0)
     deviance = jnp.log(h.variance) + (_DEGREES + 1) * jnp.log1p(error**2 / h.variance / _DEGREES)
-    rate = _VARIANCE_RATE * measured
+    rate, slow = _VARIANCE_RATE * measured, _SLOW * measured
     return Hypotheses(
         _PERSISTENCE * (h.bias + _BIAS_RATE * error),
         h.variance + rate * (error**2 - h.variance + _REVERSION * (1 - h.variance)),
         jnp.where(measured, _FORGETTING * h.log_weight - deviance / 2, h.log_weight),
         jnp.where(measured, 0.0, h.age + 1),
+        (1 - slow) * h.epistemic + jnp.where(measured, slow * epistemic, 0.0),
+        (1 - slow) * h.mean_square + jnp.where(measured, slow * innovation**2, 0.0),
     )

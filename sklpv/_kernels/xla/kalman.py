@@ -79,7 +79,8 @@ def _step(
     )
     seen = C @ state.covariance @ C.T
     variance, (bias, scale) = jnp.diag(seen + c.noise), adaptation.moments(state.hypotheses)
-    forecast = Forecast(output + bias * noise_std, scale * variance + jnp.sum(d_output**2, axis=1))
+    epistemic, discount = jnp.sum(d_output**2, axis=1), adaptation.discount(state.hypotheses)
+    forecast = Forecast(output + bias * noise_std, scale * variance + discount * epistemic)
     # The innovation drives the next state, so it is estimated with this one.
     measured = jnp.zeros(n_y, bool) if y is None else ~jnp.isnan(y)
     joint = jnp.append(state.mean, bias * noise_std * ~measured)
@@ -105,7 +106,7 @@ def _step(
     mean, A, S = _linearised(partial(_next, structure, c, v=v), c, joint, S)
     P = A @ P @ A.T + jnp.diag(jnp.pad(c.drift_variance, (n - len(c.drift_variance), 0)))
     P += _JITTER * jnp.diag(jnp.diag(P))
-    hypotheses = adaptation.update(state.hypotheses, standardised)
+    hypotheses = adaptation.update(state.hypotheses, standardised, epistemic / variance)
     return Estimate(mean, (P + P.T) / 2, S, hypotheses), forecast
 
 
