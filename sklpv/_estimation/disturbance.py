@@ -73,6 +73,21 @@ def with_arma(
     )
 
 
+def innovations_of(fit: Fit, records: Records, robust: bool) -> Residuals | None:
+    """The residuals, and the noise that they imply once the ARMA model's past is no longer a guess.
+
+    The errors before that can dwarf all others, so each counts as one standard deviation at most.
+    """
+    residuals = residuals_of(fit, records, robust)
+    if residuals is None or not fit.structure.n_lags:
+        return residuals
+    errors, early = residuals.errors, records.ages[:, None] < fit.structure.n_lags
+    later = Residuals.of(np.where(early, np.nan, errors), records.starts, robust)
+    trust = 1 / np.fmax(np.abs(errors) / np.sqrt(np.diag(later.covariance)), 1)
+    weights = np.where(early, trust, 1.0 if later.weights is None else later.weights)
+    return replace(later, errors=errors, weights=weights)
+
+
 def reconcile(fit: Fit, records: Records, settings: Settings, goal: float) -> Fit:
     """Refit a free-run model to its one-step error as well, until the log of that is `goal`.
 
@@ -99,11 +114,8 @@ def reconcile(fit: Fit, records: Records, settings: Settings, goal: float) -> Fi
 
 
 def _one_step_error(fit: Fit, records: Records, robust: bool) -> float:
-    """The log RMS, less the first rows: there the ARMA model's past is a guess."""
-    if (residuals := residuals_of(fit, records, robust)) is None:
-        return -np.inf  # no refit can start from here
-    errors = np.where(records.ages[:, None] < fit.structure.n_lags, np.nan, residuals.errors)
-    return Residuals.of(errors, records.starts, robust).log_rms
+    residuals = innovations_of(fit, records, robust)
+    return residuals.log_rms if residuals else -np.inf  # no refit can start from a divergence
 
 
 def _restructured(fit: Fit, structure: Structure, arma: Array, z0: Array) -> Fit:

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sklpv._estimation.disturbance import MAX_STATES, with_arma, without_disturbance
+from sklpv._estimation.disturbance import MAX_STATES, innovations_of, with_arma, without_disturbance
 from sklpv._estimation.fitting import Fit, Settings, objective, residuals_of
 from sklpv._estimation.objective import X0_VARIANCE
 from sklpv._estimation.records import Records
@@ -150,7 +150,7 @@ def conclude(
         fit, raw, records, delay, None if disturbance == "none" else MAX_STATES, settings
     )
     records = raw.delayed(delay, pasts)
-    residuals = residuals_of(fit, records, settings.robust)
+    residuals = innovations_of(fit, records, settings.robust)
     if residuals is not None:
         covariance = (
             residuals.covariance if settings.noise_covariance is None else settings.noise_covariance

@@ -99,3 +99,13 @@ def test_with_no_disturbance_model_the_estimate_minimises_the_simulation_error()
     best = least_squares(errors, [0.9, 0.2, 0], xtol=1e-14, ftol=1e-14)
     assert plants.rms(model.predict(u) - y) == pytest.approx(plants.rms(best.fun), rel=1e-3)
     assert model.model_.A.item() == pytest.approx(best.x[0], abs=0.003)
+
+
+def test_the_first_rows_of_a_smooth_disturbance_do_not_pass_for_noise():
+    """Its past is unknown there, so they err far more than the rest."""
+    rng = np.random.default_rng(0)
+    u, innovations = rng.normal(size=(2000, 1)), 1e-5 * rng.normal(size=3000)
+    y = lfilter([0, 1], [1, -0.5], u[:, 0]) + lfilter([1], np.poly(5 * [0.9]), innovations)[1000:]
+    model = bla(n_states=1, disturbance="output").fit(u, y)
+    error = (model.predict_ahead(u, y) - y)[50:]
+    assert np.sqrt(model.noise_covariance_.item()) == pytest.approx(error.std(), rel=0.1)

@@ -144,7 +144,7 @@ def test_a_previewed_reference_is_met_on_time(fitted_lag):
 def test_an_output_bound_is_kept_and_gives_way_when_it_must(fitted_lag):
     controller = MPC(fitted_lag, input_bounds=(-1, 1), output_bounds=(None, 1))
     y, u = close_loop(controller, lag, [1.5] * 80, x=[3.0])
-    assert u[0] == -1
+    assert u[0] == pytest.approx(-1, abs=1e-9)
     assert_allclose(y[30:], 1, atol=0.005)
 
 
