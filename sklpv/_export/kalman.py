@@ -63,7 +63,8 @@ class Kalman:
 
     def correct(self, name: str = "correct") -> Any:
         """(memory, u, y) -> the memory, the y that it expected, and whether it had to restart."""
-        from sklpv._kernels.xla.kalman import _LOST, _UNDERWEIGHTING  # JAX is slow to import
+        # JAX is slow to import.
+        from sklpv._kernels.xla.kalman import _JITTER, _LOST, _UNDERWEIGHTING
 
         ca, scale, n_y = self.ca, self.units.y, self.structure.n_outputs
         vector, (mean, P, past, n_samples) = self.memory()
@@ -88,10 +89,11 @@ class Kalman:
         H = mask @ (C + np.eye(n_y, C.shape[1], C.shape[1] - n_y))
         extra = _UNDERWEIGHTING * bool(self.structure.n_scheduling) * (mask @ seen @ mask)
         gain = P @ H.T @ self._inverse(H @ P @ H.T + extra + ca.diag(1 - measured))
+        rounding = _JITTER * ca.diag(ca.diag(P))
         P -= gain @ (H @ P)
         P -= (P @ H.T - gain @ extra) @ gain.T  # with the line above, Joseph's form
         mean += gain @ ca.if_else(measured, innovation, 0)
-        results = Memory(mean, P, past, n_samples).pack(), expected, lost
+        results = Memory(mean, P + rounding, past, n_samples).pack(), expected, lost
         return ca.Function(name, [vector, u, y], [ca.densify(each) for each in results])
 
     def advance(self, name: str = "advance") -> Any:

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.signal import butter, lfilter
 
 from tests.forecasting.cases import SHAKEN, model_of, new_record, shaken
 from tests.forecasting.kalman import System
@@ -95,3 +96,15 @@ def test_the_error_is_within_five_percent_of_that_of_the_true_plants_filter():
         for k in range(2):
             assert rms((mean - y)[30:, k]) < 1.05 * rms((best - y)[30:, k])
     assert rms((model.predict(u) - y)[30:]) > 1.3 * rms((model.predict_ahead(u, y) - y)[30:])
+
+
+def test_the_covariance_stays_definite_as_it_collapses_under_a_very_smooth_disturbance():
+    """Low-pass filtered logs have huge ARMA coefficients, which magnify any rounding."""
+    rng = np.random.default_rng(0)
+    u, noise = rng.normal(size=(1500, 1)), rng.normal(size=(1500, 2))
+    y = lfilter(*butter(8, 0.2), noise, axis=0) + lfilter([0, 1], [1, -0.9], u, axis=0)
+    live = bla(n_states=1, disturbance="residual").fit(u, y).make_filter(drift=0)
+    for sample in zip(u[:100], y[:100], strict=True):
+        covariance = live.update(*sample).covariance
+        std = np.sqrt(np.abs(np.diag(covariance)))
+        assert np.linalg.eigvalsh(covariance / np.outer(std, std)).min() > -1e-12

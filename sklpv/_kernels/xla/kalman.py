@@ -96,8 +96,10 @@ def _step(
             _UNDERWEIGHTING * bool(structure.n_scheduling) * seen * jnp.outer(measured, measured)
         )
         gain = _solve(H @ P @ H.T + extra + jnp.diag(1.0 * ~measured), H @ P).T
+        rounding = _JITTER * jnp.diag(jnp.diag(P))  # that of the terms, not of their difference
         P -= gain @ (H @ P)
         P -= (P @ H.T - gain @ extra) @ gain.T  # with the line above, Joseph's form
+        P += rounding
         if structure.n_scheduling and structure.corrected:
             # A constant K need not hold the state everywhere. Where the innovations are too
             # large, some go down to process noise, which gives the filter a gain of its own.
