@@ -17,7 +17,8 @@ from sklpv._typing import Array
 
 # The best predictor of a drift in white noise is a moving average, the slower the weaker the drift.
 _MA_POLES = (0.0, 0.3, 0.5, 0.7, 0.82, 0.9, 0.95, 0.98)
-MAX_STATES = 32
+MAX_STATES = 64  # for all outputs together; the cost of a filter grows as its cube
+MAX_LAGS = 32
 _MAX_ROWS = 20_000
 JOINT_LAGS = 2  # while it is estimated with the plant; more would hide the plant's errors
 _ROUNDS = 8  # of `reconcile`
@@ -38,7 +39,7 @@ def without_disturbance(fit: Fit) -> Fit:
 def with_arma(
     fit: Fit,
     records: Records,
-    max_lags: int = MAX_STATES,
+    max_lags: int = MAX_LAGS,
     robust: bool = False,
     coarse: bool = False,
 ) -> Fit:

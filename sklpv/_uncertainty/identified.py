@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sklpv._estimation.disturbance import MAX_STATES, innovations_of, with_arma, without_disturbance
+from sklpv._estimation.disturbance import MAX_LAGS, innovations_of, with_arma, without_disturbance
 from sklpv._estimation.fitting import Fit, Settings, objective, residuals_of
 from sklpv._estimation.objective import X0_VARIANCE
 from sklpv._estimation.records import Records
@@ -147,7 +147,7 @@ def conclude(
     `records` are those that it was fitted to: the `raw` ones, delayed, less their first rows.
     """
     fit, pasts = completed(
-        fit, raw, records, delay, None if disturbance == "none" else MAX_STATES, settings
+        fit, raw, records, delay, None if disturbance == "none" else MAX_LAGS, settings
     )
     records = raw.delayed(delay, pasts)
     residuals = innovations_of(fit, records, settings.robust)
