@@ -64,7 +64,8 @@ def _off_grid(steps: Array, step: float) -> float:
 def _same_day_of_month(days: Array) -> bool:
     """Counted from either end, and give or take a weekend."""
     months = days.astype("datetime64[M]")
-    edges = (edge.astype("datetime64[D]") for edge in (months, months + 1))
+    following = months + np.timedelta64(1, "M")
+    edges = (edge.astype("datetime64[D]") for edge in (months, following))
     return any(np.ptp((days - edge).astype(np.int64)) <= 3 for edge in edges)
 
 
