@@ -111,9 +111,10 @@ class StructureSearch:
             and design.n_states <= linear.n_states
             and model.held_out < self.baseline.held_out + CLEAR_GAIN
         ]
-        # A poor linear model says nothing of the order.
+        # A poor linear model says nothing of the order. An unstable plant's free run is no guide.
         errors = np.array([score.errors for _, score in self.baseline.folds])
-        order = max(min(good), _USUAL_ORDER * (np.nanmean(errors**2) > _POOR**2))
+        poor = np.nanmean(errors**2) > _POOR**2 and not self.linear.settings.unstable
+        order = max(min(good), _USUAL_ORDER * poor)
         designs = [first._replace(n_states=n) for n in ORDERS if n <= order]
         most = min(self._most_parameters, _MAX_FIRST_PARAMETERS)
         return [d for d in designs if d is designs[0] or self._size(d) <= most][-1]
