@@ -20,7 +20,7 @@ MEMORIES = 3  # a block outlasts the outputs' correlation time this often, or it
 _STRETCH = 4  # of the search's rows, where the outputs are so slow that they hold few such blocks
 HORIZON = 16  # rows
 _LAGS = 6  # of the ARMA model behind the forecasts
-_EXACT = 0.005  # of the output's spread; a smaller error of a forecast is no better
+EXACT = 0.005  # of the output's spread; a smaller error of a forecast is no better
 _LOST = 10.0  # times the output's spread; a larger error is no worse
 
 
@@ -30,6 +30,7 @@ class Score(NamedTuple):
     held_out: float
     training: float
     errors: Array  # of the free run, over all blocks
+    one_step: float  # held out; of the free run, if no disturbance model is wanted
 
 
 @dataclass(frozen=True)
@@ -65,14 +66,16 @@ class Fold:
         forecasts = [] if settings.white else self._forecast_errors(fit)
 
         def criterion(rows: Array) -> float:
-            terms = [np.maximum(_rms(errors[rows], robust), _EXACT) for errors in forecasts]
+            terms = [np.maximum(_rms(errors[rows], robust), EXACT) for errors in forecasts]
             if not settings.unstable:
                 # Beside forecasts, a free run that errs by the outputs' spread tells nothing more.
                 terms += 2 * [np.minimum(_rms(free_run[rows], robust), 1 if terms else np.inf)]
             return float(np.log(terms).mean())
 
         weights = noise.robust_weights(free_run) if robust else 1.0
-        return Score(criterion(self.held), criterion(~self.held), free_run * weights)
+        innovations = forecasts[0] if forecasts else free_run
+        one_step = float(np.log(_rms(innovations[self.held], robust)).mean())
+        return Score(criterion(self.held), criterion(~self.held), free_run * weights, one_step)
 
     def standard_error(self, first: Score, second: Score) -> float:
         """Of the difference between two free runs' held-out log errors, roughly.

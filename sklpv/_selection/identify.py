@@ -111,7 +111,8 @@ def _outcome(
 ) -> Outcome:
     logs = {model.design: model.held_out for model in search.validated}
     if tried:
-        logs |= {d: tried.baseline.held_out - tried.gain(d) for d in tried.tried}
+        scored = {candidate.design for candidate in tried.candidates}
+        logs |= {d: tried.baseline.held_out - tried.gain(d) for d in tried.tried if d in scored}
     chosen = design._replace(disturbance=identified.disturbance)  # "none", if the rest is white
     errors = {chosen if d == design else d: float(np.exp(log)) for d, log in logs.items()}
     return Outcome(identified, Selection(chosen, errors, reason, search.settings.feedback))

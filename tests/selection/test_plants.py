@@ -129,6 +129,11 @@ def test_a_bare_fit_gets_the(name):
     (LINEAR | NONLINEAR)[name](0)
 
 
+def test_no_spare_state_follows_a_trend():
+    """On this seed a second state, with its pole at 1, halves the held-out error."""
+    gain_under_drift(5, bent)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", LINEAR | NONLINEAR)
 def test_nine_seeds_of_ten_get_the(name):

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,10 +10,11 @@ import numpy as np
 from sklpv._kernels.structure import Structure
 from sklpv._parallel import Workers
 from sklpv._selection import priors
-from sklpv._selection.folds import N_FOLDS, is_long
+from sklpv._selection.folds import EXACT, N_FOLDS, is_long
 from sklpv._selection.linear_search import CLEAR_GAIN, LinearModel, LinearSearch, handicap
 from sklpv._selection.nonlinear.probe import Probe
 from sklpv._selection.nonlinear.restarts import Candidate, race
+from sklpv._selection.nonlinear.slow_modes import count_slow_modes
 from sklpv._selection.report import Design
 
 ORDERS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 16)
@@ -189,6 +191,35 @@ class StructureSearch:
                 Candidate(design, fit, folds[k], self.baseline.folds[k][1], recipe=recipe)
             )
         done += race(starts, self.probe, settings, self.workers)
+        for restarts in self.tried.values():  # the new restarts may be rivals of earlier ones
+            restarts[:] = [replace(c, score=None) if self._fits_drift(c) else c for c in restarts]
+
+    def _fits_drift(self, candidate: Candidate) -> bool:
+        """Whether it adds a slow mode to the linear model's that its innovations do not need.
+
+        Such a mode follows a drift through the held-out blocks too, and ruins the static gain.
+        """
+        score, settings = candidate.score, self.linear.settings
+        if settings.unstable or settings.variance is not None:
+            return False
+        if not (score and candidate.fit.structure.has_disturbance):
+            return False
+        # Nearly exact forecasts cannot tell models apart.
+        if score.one_step < np.log(EXACT) or candidate.n_slow_modes <= self._n_slow_modes:
+            return False
+        rivals = [candidate.baseline] + [
+            c.score
+            for c in self.candidates
+            if c.score
+            and c.fold.number == candidate.fold.number
+            and c.n_slow_modes < candidate.n_slow_modes
+        ]
+        return any(rival.one_step < score.one_step + CLEAR_GAIN for rival in rivals)
+
+    @cached_property
+    def _n_slow_modes(self) -> int:
+        folds = self.linear.data(self.baseline.design.delay)[1]
+        return max(map(count_slow_modes, (fit for fit, _ in self.baseline.folds), folds))
 
 
 def beats_chance(candidates: list[Candidate]) -> bool:
