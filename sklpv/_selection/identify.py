@@ -68,7 +68,9 @@ def identify(
     if not folds or (automatic and np.isfinite(records.y).sum() < _LEAST_MEASUREMENTS):
         return fall_back("the records are too short to test a nonlinear model")
     training = linear_search.training(delay)
-    if automatic and nonlinearity.p_value(baseline.fit, template, training, settings) > _LEVEL:
+    # The test looks close to the linear model, so it is blind to dynamics which that misses whole.
+    testable = automatic and (baseline.white or not linear_search.is_poor(baseline))
+    if testable and nonlinearity.p_value(baseline.fit, template, training, settings) > _LEVEL:
         return fall_back("its innovations show no sign of a nonlinearity")
 
     prior = linear_search.on_all_records(baseline)

@@ -25,6 +25,7 @@ ORDERS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 24, 28, 32)
 PATIENCE = 2  # orders without a gain
 LEAST_GAIN = 0.01
 CLEAR_GAIN = 0.08  # in held-out log error; a smaller one is often the luck of the best of many
+_POOR = 0.4  # the free run's error, over the outputs' spread
 _FOLD_ITER = 4
 _TOL = 0.02
 
@@ -141,6 +142,11 @@ class LinearSearch:
     def validated(self) -> list[LinearModel]:
         """The models that have been scored on folds so far."""
         return [model for model in self.models.values() if vars(model).get("folds")]
+
+    def is_poor(self, model: LinearModel) -> bool:
+        """Whether its free run misses much of the outputs. An unstable plant's always does."""
+        errors = np.array([score.errors for _, score in model.folds])
+        return not self.settings.unstable and bool(np.nanmean(errors**2) > _POOR**2)
 
     def on_fold(self, design: Design, fit: Fit, fold: Fold) -> Fit:
         """The same model, with an initial state for each block."""

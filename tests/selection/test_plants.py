@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.signal import cheby1, lfilter
 
 from sklpv import BLAEstimator, LPVSSRegressor, analysis
 from sklpv.exceptions import DataWarning, DivergenceWarning
@@ -162,3 +163,13 @@ def test_the_order_is_that_of_the_nonlinear_model_and_not_of_its_prior():
     truth = np.abs(plants.linear(new))
     assert model.n_states_ >= 2
     assert rms((model.predict(new) - truth)[20:]) < 0.2 * truth.std()
+
+
+def test_dynamics_that_the_linear_model_misses_whole_are_found():
+    """The output is so smooth that the score test sees nothing in the innovations."""
+    rng = np.random.default_rng(2)
+    u, noise = rng.uniform(-1, 1, 80).repeat(5), 0.03 * rng.normal(size=400)
+    new = cases.steps(rng, 5, 500)
+    y, truth = (np.abs(lfilter(*cheby1(3, 4, 0.1), signal)) for signal in (u, new))
+    model = bare(u[:, None], y + y.std() * noise, 2)
+    assert rms((model.predict(new[:, None]) - truth)[100:]) < 0.2 * truth.std()

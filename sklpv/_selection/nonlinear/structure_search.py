@@ -23,8 +23,8 @@ HIDDEN_LAYER_SIZES = ((8,), (16,), (32,))
 SIZE_PRICE = 0.03  # the gain for which the parameters may double
 MEASUREMENTS_PER_PARAMETER = 2
 _MAX_FIRST_PARAMETERS, _MAX_PARAMETERS = 400, 600
-_USUAL_ORDER, _POOR = 3, 0.4  # the free run's error, over the outputs' spread
-_NEARLY_EXACT = 0.01  # likewise
+_USUAL_ORDER = 3
+_NEARLY_EXACT = 0.01  # the held-out error, over the outputs' spread
 _BEHIND = 0.7  # an order whose linear model trails the best by this much has no hope
 _BUDGET = 6e4  # restarts times the square root of the work of JᵀJ
 _MAX_RESTARTS = 20
@@ -113,10 +113,8 @@ class StructureSearch:
             and design.n_states <= linear.n_states
             and model.held_out < self.baseline.held_out + CLEAR_GAIN
         ]
-        # A poor linear model says nothing of the order. An unstable plant's free run is no guide.
-        errors = np.array([score.errors for _, score in self.baseline.folds])
-        poor = np.nanmean(errors**2) > _POOR**2 and not self.linear.settings.unstable
-        order = max(min(good), _USUAL_ORDER * poor)
+        # A poor linear model says nothing of the order.
+        order = max(min(good), _USUAL_ORDER * self.linear.is_poor(self.baseline))
         designs = [first._replace(n_states=n) for n in ORDERS if n <= order]
         most = min(self._most_parameters, _MAX_FIRST_PARAMETERS)
         return [d for d in designs if d is designs[0] or self._size(d) <= most][-1]
