@@ -31,6 +31,7 @@ class Score(NamedTuple):
     training: float
     errors: Array  # of the free run, over all blocks
     one_step: float  # held out; of the free run, if no disturbance model is wanted
+    short_run: float  # likewise, from 1 to `HORIZON` steps ahead
 
 
 @dataclass(frozen=True)
@@ -73,9 +74,9 @@ class Fold:
             return float(np.log(terms).mean())
 
         weights = noise.robust_weights(free_run) if robust else 1.0
-        innovations = forecasts[0] if forecasts else free_run
-        one_step = float(np.log(_rms(innovations[self.held], robust)).mean())
-        return Score(criterion(self.held), criterion(~self.held), free_run * weights, one_step)
+        held = [errors[self.held] for errors in forecasts or 2 * [free_run]]
+        ahead = [float(np.log(_rms(errors, robust)).mean()) for errors in held]
+        return Score(criterion(self.held), criterion(~self.held), free_run * weights, *ahead)
 
     def standard_error(self, first: Score, second: Score) -> float:
         """Of the difference between two free runs' held-out log errors, roughly.

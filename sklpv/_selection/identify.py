@@ -69,7 +69,7 @@ def identify(
         return fall_back("the records are too short to test a nonlinear model")
     training = linear_search.training(delay)
     # The test looks close to the linear model, so it is blind to dynamics which that misses whole.
-    testable = automatic and (baseline.white or not linear_search.is_poor(baseline))
+    testable = automatic and not baseline.misses_dynamics
     if testable and nonlinearity.p_value(baseline.fit, template, training, settings) > _LEVEL:
         return fall_back("its innovations show no sign of a nonlinearity")
 

@@ -25,7 +25,7 @@ ORDERS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 24, 28, 32)
 PATIENCE = 2  # orders without a gain
 LEAST_GAIN = 0.01
 CLEAR_GAIN = 0.08  # in held-out log error; a smaller one is often the luck of the best of many
-_POOR = 0.4  # the free run's error, over the outputs' spread
+_POOR = 0.4  # an error, over the outputs' spread
 _FOLD_ITER = 4
 _TOL = 0.02
 
@@ -51,6 +51,13 @@ class LinearModel:
     @property
     def loss(self) -> float:
         return self.held_out + handicap(self.design)
+
+    @property
+    def misses_dynamics(self) -> bool:
+        """Whether even its short forecasts are poor. A drift spoils only the free run."""
+        if self.white:
+            return False
+        return bool(np.mean([score.short_run for _, score in self.folds]) > np.log(_POOR))
 
 
 def handicap(design: Design) -> float:

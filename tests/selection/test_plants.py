@@ -135,6 +135,11 @@ def test_no_spare_state_follows_a_trend():
     gain_under_drift(5, bent)
 
 
+def test_a_drift_is_no_reason_to_search_for_a_nonlinearity():
+    """On this seed the drift spoils the free run, and a nonlinear model would fit some of it."""
+    assert "no sign of a nonlinearity" in bare(*cases.drift(5), 5).selection_.reason
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", LINEAR | NONLINEAR)
 def test_nine_seeds_of_ten_get_the(name):
