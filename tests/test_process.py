@@ -185,6 +185,7 @@ def test_restarts_use_threads_except_inside_another_parallel_task():
     )
 
 
+@pytest.mark.slow
 def test_restarts_and_a_grid_search_run_on_dask():
     (u, y), white = record(plants.nonlinear), {"disturbance": "none"}
     search = GridSearchCV(

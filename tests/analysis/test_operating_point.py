@@ -27,6 +27,7 @@ def test_the_level_and_the_gain_are_the_plants_within_their_uncertainty(fitted_l
     assert_allclose([*back.u, *back.x], [u, *point.x], atol=1e-7)
 
 
+@pytest.mark.slow
 def test_the_spread_is_that_of_repeated_experiments_in_physical_units():
     points, time = [], pd.to_timedelta(5 * np.arange(300), unit="s")
     for seed in range(20):

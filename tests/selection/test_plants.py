@@ -130,6 +130,7 @@ def test_a_bare_fit_gets_the(name):
     (LINEAR | NONLINEAR)[name](0)
 
 
+@pytest.mark.slow
 def test_no_spare_state_follows_a_trend():
     """On this seed a second state, with its pole at 1, halves the held-out error."""
     gain_under_drift(5, bent)
@@ -161,6 +162,7 @@ def test_a_linear_result_says_so_and_why():
     assert selection.errors[selection.chosen] < 1.1 * min(selection.errors.values())
 
 
+@pytest.mark.slow
 def test_the_order_is_that_of_the_nonlinear_model_and_not_of_its_prior():
     """The sensor drops the sign, so the linear model sees no dynamics at all."""
     u, new = plants.inputs(1000, 0), plants.inputs(500, 1)
@@ -170,6 +172,7 @@ def test_the_order_is_that_of_the_nonlinear_model_and_not_of_its_prior():
     assert rms((model.predict(new) - truth)[20:]) < 0.2 * truth.std()
 
 
+@pytest.mark.slow
 def test_dynamics_that_the_linear_model_misses_whole_are_found():
     """The output is so smooth that the score test sees nothing in the innovations."""
     rng = np.random.default_rng(2)

@@ -39,12 +39,14 @@ def colour(white):
     return lfilter([1], [1, -0.85], white)
 
 
+@pytest.mark.slow
 def test_with_no_disturbance_model_calibration_allows_for_coloured_noise_and_laplace_does_not():
     calibrated, laplace = z_scores(bla(disturbance="none"), colour, 30)
     assert 0.8 < calibrated < 1.6
     assert laplace > 1.5 * calibrated
 
 
+@pytest.mark.slow
 def test_with_a_disturbance_model_both_bands_allow_for_coloured_noise():
     calibrated, laplace = z_scores(bla(), colour, 20)
     assert 0.8 < laplace < 1.4
