@@ -75,8 +75,10 @@ class Fold:
 
         weights = noise.robust_weights(free_run) if robust else 1.0
         held = [errors[self.held] for errors in forecasts or 2 * [free_run]]
-        ahead = [float(np.log(_rms(errors, robust)).mean()) for errors in held]
-        return Score(criterion(self.held), criterion(~self.held), free_run * weights, *ahead)
+        one_step, short_run = (float(np.log(_rms(errors, robust)).mean()) for errors in held)
+        return Score(
+            criterion(self.held), criterion(~self.held), free_run * weights, one_step, short_run
+        )
 
     def standard_error(self, first: Score, second: Score) -> float:
         """Of the difference between two free runs' held-out log errors, roughly.

@@ -53,6 +53,12 @@ class LinearModel:
         return self.held_out + handicap(self.design)
 
     @property
+    def simulates_poorly(self) -> bool:
+        """Whether its free run misses much of the outputs."""
+        errors = np.array([score.errors for _, score in self.folds])
+        return bool(np.nanmean(errors**2) > _POOR**2)
+
+    @property
     def misses_dynamics(self) -> bool:
         """Whether even its short forecasts are poor. A drift spoils only the free run."""
         if self.white:
@@ -149,11 +155,6 @@ class LinearSearch:
     def validated(self) -> list[LinearModel]:
         """The models that have been scored on folds so far."""
         return [model for model in self.models.values() if vars(model).get("folds")]
-
-    def is_poor(self, model: LinearModel) -> bool:
-        """Whether its free run misses much of the outputs. An unstable plant's always does."""
-        errors = np.array([score.errors for _, score in model.folds])
-        return not self.settings.unstable and bool(np.nanmean(errors**2) > _POOR**2)
 
     def on_fold(self, design: Design, fit: Fit, fold: Fold) -> Fit:
         """The same model, with an initial state for each block."""

@@ -113,8 +113,9 @@ class StructureSearch:
             and design.n_states <= linear.n_states
             and model.held_out < self.baseline.held_out + CLEAR_GAIN
         ]
-        # A poor linear model says nothing of the order.
-        order = max(min(good), _USUAL_ORDER * self.linear.is_poor(self.baseline))
+        # A poor linear model says nothing of the order. An unstable plant's free run is no guide.
+        poor = not self.linear.settings.unstable and self.baseline.simulates_poorly
+        order = max(min(good), _USUAL_ORDER * poor)
         designs = [first._replace(n_states=n) for n in ORDERS if n <= order]
         most = min(self._most_parameters, _MAX_FIRST_PARAMETERS)
         return [d for d in designs if d is designs[0] or self._size(d) <= most][-1]
