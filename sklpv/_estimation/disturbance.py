@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sklpv._estimation import noise
-from sklpv._estimation.fitting import Fit, Residuals, Settings, converge, residuals_of
+from sklpv._estimation.fitting import Fit, Residuals, residuals_of
 from sklpv._estimation.normal_equations import Point
 from sklpv._estimation.objective import simulate
 from sklpv._estimation.records import Records
@@ -21,7 +21,6 @@ MAX_STATES = 64  # for all outputs together; the cost of a filter grows as its c
 MAX_LAGS = 32
 _MAX_ROWS = 20_000
 JOINT_LAGS = 2  # while it is estimated with the plant; more would hide the plant's errors
-_ROUNDS = 8  # of `reconcile`
 _VARIANCE = 100.0  # of the prior on Θ: wide
 
 
@@ -87,36 +86,6 @@ def innovations_of(fit: Fit, records: Records, robust: bool) -> Residuals | None
     trust = 1 / np.fmax(np.abs(errors) / np.sqrt(np.diag(later.covariance)), 1)
     weights = np.where(early, trust, 1.0 if later.weights is None else later.weights)
     return replace(later, errors=errors, weights=weights)
-
-
-def reconcile(fit: Fit, records: Records, settings: Settings, goal: float) -> Fit:
-    """Refit a free-run model to its one-step error as well, until the log of that is `goal`.
-
-    A free run hardly sees the fast response of a finely sampled plant, on which a forecast rests.
-    """
-    plant = without_disturbance(fit)
-    if (free_run := residuals_of(plant, records, settings.robust)) is None:
-        return fit
-    # The second copy counts as guesses, which do not correct the predictor.
-    variance = np.kron([[0], [1]], np.tile(np.diag(free_run.covariance), (len(records), 1)))
-    starts = np.append(records.starts, records.starts + len(records))
-    both = Records(np.tile(records.v, (2, 1)), np.tile(records.y, (2, 1)), starts, variance)
-    for _ in range(_ROUNDS):
-        if _one_step_error(with_arma(fit, records), records, settings.robust) < goal:
-            break
-        joint = with_arma(fit, records, JOINT_LAGS)
-        theta, z0 = joint.point
-        undisturbed = z0 * (np.arange(z0.shape[1]) < joint.structure.n_states)
-        joint = replace(joint, point=Point(theta, np.vstack([z0, undisturbed])), damping=None)
-        joint = converge(joint, both, settings.rounds(2))
-        point = Point(joint.point.theta, joint.point.x0[: len(z0)])
-        fit = without_disturbance(replace(joint, point=point, converged=plant.converged))
-    return fit
-
-
-def _one_step_error(fit: Fit, records: Records, robust: bool) -> float:
-    residuals = innovations_of(fit, records, robust)
-    return residuals.log_rms if residuals else -np.inf  # no refit can start from a divergence
 
 
 def _restructured(fit: Fit, structure: Structure, arma: Array, z0: Array) -> Fit:

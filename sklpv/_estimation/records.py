@@ -43,6 +43,18 @@ class Records:
             return self.y
         return np.where(self.target_variance > 0, np.nan, self.y)
 
+    @property
+    def variances(self) -> Array:
+        return np.zeros(self.y.shape) if self.target_variance is None else self.target_variance
+
+    def followed_by(self, other: "Records") -> "Records":
+        return Records(
+            np.vstack([self.v, other.v]),
+            np.vstack([self.y, other.y]),
+            np.append(self.starts, len(self) + other.starts),
+            np.vstack([self.variances, other.variances]),
+        )
+
     def head(self, n_rows: int) -> "Records":
         return Records(self.v[:n_rows], self.y[:n_rows], self.starts[self.starts < n_rows])
 

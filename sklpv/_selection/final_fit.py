@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from sklpv._estimation.disturbance import reconcile
 from sklpv._estimation.fitting import Fit, Settings, converge, residuals_of
+from sklpv._estimation.free_run import reconcile
 from sklpv._estimation.normal_equations import Point
 from sklpv._estimation.objective import simulate
 from sklpv._estimation.records import Records
@@ -59,17 +59,22 @@ def finish(
 
 
 def of_ensemble(
-    ensemble: Ensemble, records: Records, probe: Probe, settings: Settings, workers: Workers
+    ensemble: Ensemble, search: LinearSearch, records: Records, probe: Probe, workers: Workers
 ) -> tuple[Fit, Design, Ensemble, list[Fit]]:
     """Return the model and its design, the ensemble as it then stands, and the other members."""
+    settings = search.settings
     short = not (is_long(records) or settings.unstable)
-    if distil := short and settings.variance is None and len(ensemble.members) > 1:
+    distil = short and settings.variance is None and len(ensemble.members) > 1
+    # The one-step error finds optima more easily, but the free run is the better test of them.
+    both = distil and search.may_fit_free_run and not ensemble.drifts(records, settings.robust)
+    if both:
+        ensemble = ensemble.without_disturbance()
+    if distil:
         ensemble = ensemble.refitted(records, settings, workers)
     k, others = ensemble.most_typical(probe) if short else 0, list(ensemble.members)
     if distil:
-        fit = ensemble.distil(
-            others[k], records, probe, replace(settings, overlap=workers.parallel)
-        )
+        settings = replace(settings, overlap=workers.parallel)
+        fit = ensemble.distil(others[k], records, probe, settings, both)
     else:
         fit = _lengthen(others.pop(k), ensemble.candidates[k], records, settings)
         fit = finish(fit, records, settings, workers)
@@ -80,7 +85,7 @@ def reconciled(
     fit: Fit, design: Design, search: LinearSearch, records: Records, settings: Settings
 ) -> Fit:
     """A model chosen for its free run must not forecast far worse than a linear one."""
-    if design.disturbance != "residual" or len(search.forms) == 1:
+    if design.disturbance != "residual" or not search.may_fit_free_run:
         return fit
     best = min(model.bic for model in search.models.values())
     return reconcile(fit, records, settings, best + np.log(_FAR_WORSE))

@@ -86,7 +86,7 @@ def identify(
         candidates = [c for c in candidates if c.gains[0] > LEAST_GAIN]
     while candidates:
         fit, design, ensemble, others = final_fit.of_ensemble(
-            Ensemble.of(candidates, records), records, probe, settings, workers
+            Ensemble.of(candidates, records), linear_search, records, probe, workers
         )
         if residuals_of(fit, records, settings.robust) and (settings.unstable or probe.passes(fit)):
             break

@@ -100,6 +100,11 @@ class LinearSearch:
         records, folds = self.data(delay)
         return folds[0].training if folds and is_long(records) else records
 
+    @property
+    def may_fit_free_run(self) -> bool:
+        """Whether that cost is one choice of several."""
+        return "residual" in self.forms[1:]
+
     @cached_property
     def idle(self) -> list[int]:
         """Where most inputs are idle, the starts would drown in their parameters."""
@@ -136,7 +141,7 @@ class LinearSearch:
         One-step errors hardly see the slowest modes, so more rows may move those anywhere.
         """
         design, (records, folds) = model.design, self.data(model.design.delay)
-        if not (folds and is_long(records)) or "residual" not in self.forms[1:]:
+        if not (folds and is_long(records)) or not self.may_fit_free_run:
             return model
         fit = self.finished[design]
         x0 = simulate(fit.structure, fit.point, records).states[folds[0].origins]

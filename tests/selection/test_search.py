@@ -11,8 +11,9 @@ from scipy.linalg import sqrtm
 from scipy.stats import trim_mean
 
 from sklpv._estimation import thinning
-from sklpv._estimation.disturbance import reconcile, with_arma, without_disturbance
+from sklpv._estimation.disturbance import with_arma, without_disturbance
 from sklpv._estimation.fitting import Settings, objective, residuals_of
+from sklpv._estimation.free_run import reconcile
 from sklpv._estimation.records import Records
 from sklpv._estimation.solvers import trust_region
 from sklpv._kernels.structure import Structure

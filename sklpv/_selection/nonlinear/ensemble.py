@@ -6,7 +6,9 @@ from functools import partial
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
-from sklpv._estimation.fitting import Fit, Settings, converge, stage
+from sklpv._estimation import free_run
+from sklpv._estimation.disturbance import without_disturbance
+from sklpv._estimation.fitting import Fit, Settings, stage
 from sklpv._estimation.normal_equations import Point
 from sklpv._estimation.records import Records
 from sklpv._parallel import Workers
@@ -38,6 +40,15 @@ class Ensemble:
         chosen = candidates[: len(weights)]
         return cls(chosen, [_for_records(c, records) for c in chosen], weights / weights.sum())
 
+    def drifts(self, records: Records, robust: bool) -> bool:
+        """A drift is in the errors of all members that model it. One member's own fault is not."""
+        wary = [fit for fit in self.members if fit.structure.has_disturbance] or self.members
+        return all(free_run.leaves_drift(fit, records, robust) for fit in wary)
+
+    def without_disturbance(self) -> "Ensemble":
+        plants = [replace(without_disturbance(fit), damping=None) for fit in self.members]
+        return replace(self, members=plants)
+
     def refitted(self, records: Records, settings: Settings, workers: Workers) -> "Ensemble":
         """Show every member the held-out blocks too, under a looser prior."""
         task = partial(_refit, records, settings)
@@ -47,26 +58,26 @@ class Ensemble:
         """The member that agrees best with the others on the probe, for its weight."""
         return int(np.argmin(self._responses(probe)[1].mean(axis=(1, 2)) / self.weights**2))
 
-    def distil(self, student: Fit, records: Records, probe: Probe, settings: Settings) -> Fit:
+    def distil(
+        self, student: Fit, records: Records, probe: Probe, settings: Settings, forecast: bool
+    ) -> Fit:
         """Fit one model to the records and to the members' mean response to the probe.
 
         A mean of models predicts better than any one, but is no LPV model. This
-        one inherits the mean where the records leave the response open.
+        one inherits the mean where the records leave the response open. With `forecast`,
+        a student without a disturbance model is fitted to its one-step error too.
         """
         mean, squares = self._responses(probe)
         variance = uniform_filter1d(np.tensordot(self.weights, squares, 1), _SMOOTHING, axis=0)
-        both = Records(
-            np.vstack([records.v, probe.v]),
-            np.vstack([records.y, mean]),
-            np.append(records.starts, len(records)),
-            np.vstack(
-                [np.zeros(records.y.shape), np.maximum(variance / SIZE, np.finfo(float).tiny)]
-            ),
+        guesses = replace(
+            Records.single(probe.v, mean),
+            target_variance=np.maximum(variance / SIZE, np.finfo(float).tiny),
         )
-        theta, x0 = student.point
-        fit = replace(student, point=Point(theta, np.vstack([x0, x0[:1]])))
-        fit = converge(fit, both, replace(settings, tol=_SLACK * settings.tol))
-        return replace(fit, point=Point(fit.point.theta, fit.point.x0[:-1]))
+        settings = replace(settings, tol=_SLACK * settings.tol)
+        if forecast:
+            return free_run.converge_on_both(student, records, settings, guesses)
+        z0 = student.point.x0[:1]
+        return free_run.converge_with_guesses(student, records, guesses, z0, settings)
 
     def _responses(self, probe: Probe) -> tuple[Array, Array]:
         """The members' mean response to the probe, and each one's squared distance from it."""

@@ -22,12 +22,14 @@ _WORK = 6e8  # of one JᵀJ over the probe
 _N_BLOCKS = 16
 _NUDGE = 0.3
 _HUGE = 1e6  # the free run of an unstable plant overflows
+_ONE_RECORD = np.zeros(1, int)
 
 
 @dataclass(frozen=True)
 class Probe:
     v: Array  # like the training inputs, but in a new order, and in parts larger or faster
     nearby: Array  # the training inputs themselves, with a little of `v` mixed in
+    starts: Array  # of the records in `nearby`
     limit: float
     linear_variance: Array  # of the linear model's error on the training data
 
@@ -56,7 +58,7 @@ class Probe:
         errors = outputs - records.y
         usual = max(np.nanquantile(np.abs(records.y), 0.98), np.abs(response).max(), 1.0)
         variance = np.nanmean(errors**2, axis=0) + MIN_VARIANCE
-        return cls(v, nearby, BLOW_UP * usual, variance)
+        return cls(v, nearby, records.starts[records.starts < len(seen)], BLOW_UP * usual, variance)
 
     def response(self, fit: Fit) -> Array:
         return _respond(fit, self.v)
@@ -66,20 +68,21 @@ class Probe:
 
     def is_confirmed(self, fit: Fit, others: list[Fit]) -> bool:
         """Whether, near the training inputs, some other model mostly answers as `fit` does."""
-        response = _respond(fit, self.nearby)
+        response = _respond(fit, self.nearby, self.starts)
         for other in others:
             with np.errstate(all="ignore"):  # a model may diverge
-                squares = (_respond(other, self.nearby) - response) ** 2 / self.linear_variance
+                distance = _respond(other, self.nearby, self.starts) - response
+                squares = distance**2 / self.linear_variance
                 parts = np.array_split(squares, min(8, len(squares)))
                 if np.mean([part.mean() < STRAY**2 for part in parts]) >= 0.75:
                     return True
         return False
 
 
-def _respond(fit: Fit, v: Array) -> Array:
+def _respond(fit: Fit, v: Array, starts: Array = _ONE_RECORD) -> Array:
     plant = without_disturbance(fit)
     theta, x0 = plant.point
-    return stream.simulate(plant.structure, theta, x0[:1], v, np.zeros(1, int)).outputs
+    return stream.simulate(plant.structure, theta, x0[: len(starts)], v, starts).outputs
 
 
 def _remix(signal: Array, odds: Array, length: int, rng: np.random.Generator) -> Array:

@@ -1,0 +1,72 @@
+"""Fit a model to its free run and to its one-step forecast at once."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from sklpv._estimation.disturbance import (
+    JOINT_LAGS,
+    innovations_of,
+    with_arma,
+    without_disturbance,
+)
+from sklpv._estimation.fitting import Fit, Settings, converge, residuals_of
+from sklpv._estimation.records import Records
+from sklpv._typing import Array
+
+# A random walk of any length is worth about ten independent samples, and seldom over 25.
+_LEAST_INDEPENDENT = 25
+_ROUNDS = 8
+
+
+def leaves_drift(fit: Fit, records: Records, robust: bool) -> bool:
+    """Whether the free run's errors wander so slowly that a fit to them would be biased."""
+    residuals = residuals_of(without_disturbance(fit), records, robust)
+    if residuals is None:
+        return True
+    return residuals.count < _LEAST_INDEPENDENT * residuals.correlation_time * records.y.shape[1]
+
+
+def converge_with_guesses(
+    fit: Fit, records: Records, guesses: Records, z0: Array, settings: Settings
+) -> Fit:
+    """Fit the records, and free runs from `z0` whose outputs have a variance of their own."""
+    known = fit.point.x0
+    fit = replace(fit, point=fit.point._replace(x0=np.vstack([known, z0])))
+    fit = converge(fit, records.followed_by(guesses), settings)
+    return replace(fit, point=fit.point._replace(x0=fit.point.x0[: len(known)]))
+
+
+def converge_on_both(
+    plant: Fit, records: Records, settings: Settings, guesses: Records | None = None
+) -> Fit:
+    """Weight each error by its own variance. Any `guesses` begin as the first record does."""
+    joint = with_arma(plant, records, JOINT_LAGS)
+    free_run, one_step = (residuals_of(fit, records, settings.robust) for fit in (plant, joint))
+    if not (free_run and one_step):
+        return plant
+    # As guesses, the records do not correct the predictor.
+    runs, z0 = records, joint.point.x0
+    if guesses:
+        runs, z0 = runs.followed_by(guesses), np.vstack([z0, z0[:1]])
+    runs = replace(runs, target_variance=runs.variances + np.diag(free_run.covariance))
+    undisturbed = z0 * (np.arange(z0.shape[1]) < plant.structure.n_states)
+    # The automatic prior scales with the noise, and is to stay as wide as it was.
+    colour = np.where(joint.per_noise, np.exp(2 * (free_run.log_rms - one_step.log_rms)), 1)
+    joint = replace(joint, prior_variance=colour * joint.prior_variance, damping=None)
+    joint = without_disturbance(converge_with_guesses(joint, records, runs, undisturbed, settings))
+    return replace(joint, prior_variance=plant.prior_variance)
+
+
+def reconcile(fit: Fit, records: Records, settings: Settings, goal: float) -> Fit:
+    """Refit a free-run model to its one-step error as well, until the log of that is `goal`.
+
+    A free run hardly sees the fast response of a finely sampled plant, on which a forecast rests.
+    """
+    for _ in range(_ROUNDS):
+        innovations = innovations_of(with_arma(fit, records), records, settings.robust)
+        if innovations is None or innovations.log_rms < goal:
+            break
+        refit = converge_on_both(without_disturbance(fit), records, settings.rounds(2))
+        fit = replace(refit, converged=fit.converged)
+    return fit
