@@ -11,9 +11,7 @@ from scipy.linalg import sqrtm
 from scipy.stats import trim_mean
 
 from sklpv._estimation import thinning
-from sklpv._estimation.disturbance import with_arma, without_disturbance
 from sklpv._estimation.fitting import Settings, objective, residuals_of
-from sklpv._estimation.free_run import reconcile
 from sklpv._estimation.records import Records
 from sklpv._estimation.solvers import trust_region
 from sklpv._kernels.structure import Structure
@@ -25,7 +23,7 @@ from sklpv._selection.linear_search import LinearSearch
 from sklpv._selection.nonlinear.probe import Probe
 from sklpv._selection.report import Design
 from sklpv._uncertainty.averages import central_mean
-from tests import cases, plants
+from tests import plants
 
 LINEAR = Structure(2, 1, 1)
 
@@ -84,28 +82,6 @@ def test_each_fold_holds_out_a_different_quarter_and_trains_on_the_rest(case):
     assert_array_equal(np.sum([fold.held for fold in folds], axis=0), ~folds[0].warm)
 
 
-def test_reconciling_mends_the_forecast_and_keeps_the_free_run():
-    """The plant has no D. A small one is lost in the slow disturbance of a free run."""
-    rng, structure = np.random.default_rng(0), Structure(1, 1, 1)
-    u = rng.normal(size=(2000, 1))
-    y = (
-        cases.lag(u[:, 0], 10, 4)
-        + 0.1 * np.sin(np.arange(2000) / 40)
-        + 1e-4 * rng.normal(size=2000)
-    )
-    records = Records.single(u, y[:, None])
-    fit = linear.Starts(structure, records, Settings(), 0).best(False, False)
-    structure.unpack(fit.point.theta).output[0, 0, 1] += 0.01
-
-    def errors(fit):
-        both = without_disturbance(fit), with_arma(fit, records)
-        return np.exp([residuals_of(one, records, False).log_rms for one in both])
-
-    before, after = errors(fit), errors(reconcile(fit, records, Settings(), np.log(2e-4)))
-    assert after[0] < 1.1 * before[0]
-    assert after[1] < 0.1 * before[1]
-
-
 def test_a_final_fit_that_spoils_the_free_run_gives_way_to_the_free_run_model():
     u, y = plants.record(plants.linear, 13_000)
     records, forms = Records.single(u, y[:, None]), ["output", "residual"]
@@ -125,3 +101,17 @@ def test_a_confirming_model_must_answer_within_twice_the_linear_error(case, offs
     theta[-1] += offset * plants.NOISE
     shifted = replace(fit, point=fit.point._replace(theta=theta))
     assert Probe.of(LINEAR, fit, records, 0).is_confirmed(shifted, [fit]) is confirmed
+
+
+def test_near_the_training_inputs_each_record_starts_from_its_own_state(case):
+    """Two models that differ only in how the second record begins must not confirm each other."""
+    fit, records = case
+    twice = Records.single(records.v[:20], records.y[:20])
+    twice = twice.followed_by(twice)
+
+    def starting_at(shift):
+        return replace(fit, point=fit.point._replace(x0=fit.point.x0 + np.c_[[0, shift]]))
+
+    probe = Probe.of(LINEAR, starting_at(0), twice, 0)
+    assert probe.is_confirmed(starting_at(0), [starting_at(0.01)])
+    assert not probe.is_confirmed(starting_at(0), [starting_at(100)])
