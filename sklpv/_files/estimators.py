@@ -219,7 +219,7 @@ def _check_meaning(fitted: Fitted) -> None:
         raise ValueError("a scale or the sampling time is not positive")
     variances = np.diag(fitted.identified.noise_covariance), calibration.structural_variance
     weights = [member.weight for member in calibration.members]
-    if not all(0 <= x < np.inf for x in np.concatenate([*variances, weights])):
+    if not all(0 <= x < np.inf for x in np.r_[*variances, calibration.drift_variance, weights]):
         raise ValueError("a variance or a weight is negative")
 
 

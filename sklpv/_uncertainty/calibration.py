@@ -9,7 +9,7 @@ from sklpv._estimation.objective import Evaluation, Objective
 from sklpv._kernels.structure import Structure
 from sklpv._typing import Array
 
-REVISION = 3
+REVISION = 4
 _N_SHIFTS, _N_BLOCKS = 24, 8
 
 
@@ -41,6 +41,7 @@ class Calibration:
     members: tuple[Member, ...] = ()
     anchor: Member | None = None  # the model that the members spread about, if it has since moved
     revision: int = 1  # of the bands' formula; a saved model keeps the bands that it had
+    drift_variance: Array | float = 0.0  # that each output gains in a row without a measurement
 
 
 def inflation(

@@ -16,6 +16,7 @@ from sklpv._linear.basis import basis_directions
 from sklpv._typing import Array
 from sklpv._uncertainty import initial_state
 from sklpv._uncertainty.calibration import REVISION, Calibration, inflation
+from sklpv._uncertainty.drift import drift_variance
 from sklpv._uncertainty.posterior import Laplace, log_evidence
 
 _REGIME_ROWS = 4000
@@ -174,7 +175,9 @@ def conclude(
     disturbed = fit.structure.has_disturbance
     whitened = disturbed and residuals.correlation_time < _WHITE
     plant = residuals_of(without_disturbance(fit), records, settings.robust) if disturbed else None
-    free_run = plant.covariance if plant and not settings.unstable else residuals.covariance
+    drift, free_run = np.zeros(len(covariance)), residuals.covariance
+    if plant and not settings.unstable:
+        drift, free_run = drift_variance(plant.inliers, records.starts), plant.covariance
     return Identified(
         fit=fit,
         prior_variance=cost.prior.variance,
@@ -185,6 +188,7 @@ def conclude(
             1.0 if whitened else inflation(cost, at, factors, determined),
             unexplained * (unexplained > chance),
             revision=REVISION,
+            drift_variance=drift,
         ),
         regime=Regime(
             excerpt.v.copy(),

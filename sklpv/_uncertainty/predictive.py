@@ -14,7 +14,7 @@ from sklpv._kernels.chunks import pad
 from sklpv._kernels.structure import Structure
 from sklpv._kernels.tangent import Tangent
 from sklpv._typing import Array
-from sklpv._uncertainty import initial_state
+from sklpv._uncertainty import drift, initial_state
 from sklpv._uncertainty.averages import central_mean
 from sklpv._uncertainty.calibration import Calibration, Member
 from sklpv._uncertainty.identified import Identified
@@ -43,6 +43,7 @@ class Start:
     history: Array | None = None  # the outputs measured at the first rows
     n_vague: int = 0  # rows that depend on inputs from before the record, which nothing tells
     age: int = 0  # the rows simulated before this start
+    unseen: Array | int = 0  # the rows since each output was last measured
     exact: bool = False  # given by the user, in the basis of the fitted model
 
 
@@ -159,6 +160,7 @@ class Predictor:
             past=pasts[-1].copy(),
             history=None,
             age=start.age + len(v),
+            unseen=drift.rows_unseen(self._history(start, len(v)), start.unseen)[-1].copy(),
             n_vague=max(start.n_vague - len(v), 0),
         )
         return Prediction(_hold(outputs), states, signals, pasts[:-1], end)
@@ -179,6 +181,8 @@ class Predictor:
                 s = sensitivity  # of the state after this chunk
             shrinkage = self._shrinkage(aleatoric, start)
             aleatoric *= shrinkage[:, :, None] * shrinkage[:, None]
+            walked = self.calibration.drift_variance * self._n_steps(start, len(v))
+            aleatoric += walked[..., None] * np.eye(self.structure.n_outputs)
             n = self.structure.order
             belief = Belief(
                 prediction.end.belief.mean,
@@ -212,6 +216,9 @@ class Predictor:
                 shrinkage = self._shrinkage(self._noise(tangent, start, len(v))[0], start)
                 noise = self._draw_noise(tangent, start, rng.standard_normal(shape), rng)
                 draws += shrinkage[..., None] * noise
+            if with_noise and np.any(variance := self.calibration.drift_variance):
+                walks = drift.draw_walks(self._n_steps(start, len(v)), rng.normal(size=shape))
+                draws += np.sqrt(variance)[..., None] * walks
         return replace(prediction, mean=_hold(draws.reshape(len(v), -1)).reshape(shape))
 
     def _factors(
@@ -264,6 +271,12 @@ class Predictor:
             )
             draws[rows] += outputs[: rows.stop - rows.start]
         return draws
+
+    def _n_steps(self, start: Start, length: int) -> Array:
+        """How many steps of a drift the disturbance model leaves out, by each row."""
+        onset = (drift.ONSET * self.model.counts / len(self.model.posterior.x0)).astype(int)
+        unseen = drift.rows_unseen(self._history(start, length), start.unseen)[:-1]
+        return np.maximum(unseen - onset, 0)
 
     def _forcing(self, start: Start, rows: slice) -> Array:
         """How standard normal innovations move the state unseen: only where y is not measured."""
