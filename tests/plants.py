@@ -1,6 +1,7 @@
 """Small simulated plants, written without sklpv."""
 
 import numpy as np
+from scipy.ndimage import uniform_filter1d
 from scipy.signal import lfilter
 
 from sklpv import BLAEstimator, LPVSSRegressor
@@ -46,6 +47,22 @@ def drifting(n, seed):
     u = rng.uniform(-1, 1, -(-n // 20)).repeat(20)[:n]
     y = lfilter([0, 0.2], [1, -0.9], u) + np.cumsum(DRIFT * rng.normal(size=n))
     return u[:, None], noisy(y, seed, 0.03)
+
+
+def servo(n, seed, pulse=0.0):
+    """A mass with dry friction and an encoder, led along a smooth path, at 1 kHz."""
+    rng, dt = np.random.default_rng(seed), 1e-3
+    speeds = rng.uniform(0.03, 0.15, n // 500) * np.resize([1, 1, -1, -1], n // 500)
+    speeds = uniform_filter1d(uniform_filter1d(speeds.repeat(500), 80), 40)
+    path, pulses = dt * np.cumsum(speeds), pulse * rng.integers(-1, 2, n // 250).repeat(250)
+    (u, y), position, speed, last = np.empty((2, n)), path[0], speeds[0], 0.0
+    for k in range(n):
+        y[k] = np.round(position, 7)
+        u[k] = 200 * (100 * (path[k] - y[k]) - (y[k] - last) / dt) + pulses[k]
+        acceleration = 0.4 * u[k] - 2 * speed - 0.25 * np.tanh(speed / 1e-3)
+        position += dt * speed + dt**2 / 2 * acceleration
+        speed, last = speed + dt * acceleration, y[k]
+    return u[:, None], y
 
 
 def rms(errors):

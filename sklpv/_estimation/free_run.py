@@ -17,6 +17,7 @@ from sklpv._typing import Array
 # A random walk of any length is worth about ten independent samples, and seldom over 25.
 _LEAST_INDEPENDENT = 25
 _ROUNDS = 8
+_LEAST_GAIN = 0.02  # of a round, in the log of the one-step error
 
 
 def leaves_drift(fit: Fit, records: Records, robust: bool) -> bool:
@@ -58,15 +59,25 @@ def converge_on_both(
     return replace(joint, prior_variance=plant.prior_variance)
 
 
-def reconcile(fit: Fit, records: Records, settings: Settings, goal: float) -> Fit:
-    """Refit a free-run model to its one-step error as well, until the log of that is `goal`.
+def reconcile(fit: Fit, records: Records, settings: Settings, limit: float) -> Fit:
+    """Refit a free-run model to its one-step error as well, if the log of that exceeds `limit`.
 
     A free run hardly sees the fast response of a finely sampled plant, on which a forecast rests.
+    Halfway there, a long ARMA model already hides what is still wrong. So it goes all the way.
     """
+    error = _one_step_error(with_arma(fit, records), records, settings.robust)
+    if not limit < error < np.inf:
+        return fit
+    error = np.inf
     for _ in range(_ROUNDS):
-        innovations = innovations_of(with_arma(fit, records), records, settings.robust)
-        if innovations is None or innovations.log_rms < goal:
-            break
         refit = converge_on_both(without_disturbance(fit), records, settings.rounds(2))
-        fit = replace(refit, converged=fit.converged)
+        fit, last = replace(refit, converged=fit.converged), error
+        error = _one_step_error(with_arma(fit, records, JOINT_LAGS), records, settings.robust)
+        if not error < last - _LEAST_GAIN:
+            break
     return fit
+
+
+def _one_step_error(fit: Fit, records: Records, robust: bool) -> float:
+    innovations = innovations_of(fit, records, robust)
+    return innovations.log_rms if innovations else np.inf

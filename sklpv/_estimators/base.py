@@ -214,7 +214,8 @@ class StateSpaceRegressor(Predicting):
         forms = ["none"] if white else [self.disturbance]
         if forms == ["auto"]:
             # Feedback biases the simulation cost, and no held-out error would show it.
-            forms = ["innovation", "output", "residual"][: 3 if loop.feedthrough else 2]
+            biased = loop.feedback and not loop.feedthrough
+            forms = ["innovation", "output", "residual"][: 2 if biased else 3]
             forms = forms[:1] if settings.unstable else forms
         template = replace(template.linear, feedthrough=feedthrough)
         # A spike would linger in a disturbance model.

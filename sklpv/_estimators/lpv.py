@@ -83,7 +83,7 @@ class LPVSSRegressor(StateSpaceRegressor):
         data if `n_states` is None too, and is otherwise 0.
     feedthrough : bool or "auto", default="auto"
         Whether the model has D. The scheduling sees the present input either way.
-        "auto" is True unless the data show feedback, where D would learn the controller.
+        "auto" is True unless the data hint at feedback, where D would learn the controller.
     fit_intercept : bool, default=True
         Whether the equations have offsets. If False, the data are not centred.
     stable : bool, default=False

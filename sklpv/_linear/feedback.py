@@ -19,6 +19,7 @@ _SMOOTH = 1e-3  # an input whose surprise is less than this share of its varianc
 _EXACT = 0.01  # the error of a control law, over the input's surprise
 _JUMP = 4.0  # standard deviations of an input's surprise
 _INSTANT = 0.2  # of an output's surprise, which the present input must explain to earn a D
+_SLIGHT = 1e-3  # a D, between signals of size 1, that no simulation would miss
 _UNSTABLE = 1.01  # an ARX pole closer to the unit circle may be an integrator
 _GROWTH = 20.0  # of an unstable mode within a record, or it is a slow one
 
@@ -43,10 +44,12 @@ def inspect_loop(records: Records, n_inputs: int) -> Loop:
     laws = [_control_law(u[whole, : y.shape[1], k], y[whole]) for k in range(n_inputs)]
     hidden, (du, dy) = "autonomous" in laws, _surprises(u[:, : y.shape[1]], y)
     instant = hidden or "set point" in laws or _jumps_tell_of_a_controller(du, dy)
-    if not (instant or _granger_causes(u, y)):
-        return Loop()
+    (caused, smooth), D = _granger_test(u, y), np.linalg.lstsq(du, dy)[0]
+    if not (instant or np.any(caused & ~smooth)):
+        # A smooth input proves no loop, but a slight D may still be a servo's answer to the noise.
+        return Loop(feedthrough=not (caused.any() and np.abs(D).max() < _SLIGHT))
     # A slow loop leaves a real D identifiable. A weak D is given up, since it may be no real one.
-    rest = dy - du @ np.linalg.lstsq(du, dy)[0]
+    rest = dy - du @ D
     feedthrough = not instant and bool(np.any(rest.var(axis=0) < (1 - _INSTANT) * dy.var(axis=0)))
     arx = Arx.of(records, n_inputs, feedthrough)
     radius = arx.spectral_radius if arx else 0.0
@@ -78,15 +81,15 @@ def _jumps_tell_of_a_controller(du: Array, dy: Array) -> bool:
     return False
 
 
-def _granger_causes(u: Array, y: Array) -> bool:
-    """Whether past outputs predict an input better than past inputs alone."""
+def _granger_test(u: Array, y: Array) -> tuple[Array, Array]:
+    """Which inputs the past outputs help to predict, and which hardly need any help."""
     n, n_inputs, own, others = len(u), u.shape[2], flat(u[:, 1:]), flat(y[:, 1:])
     R = ridge_triangle(np.hstack([np.ones((n, 1)), own, others, u[:, 0]]))
     surprise = np.sum(R[1 + own.shape[1] :, -n_inputs:] ** 2, axis=0)
     share = 1 - np.sum(R[-n_inputs:, -n_inputs:] ** 2, axis=0) / surprise
     chance = chdtrc(others.shape[1], -(n - len(R)) * np.log1p(-share.clip(max=1 - 1e-12)))
-    informative = surprise > _SMOOTH * n * np.maximum(u[:, 0].var(axis=0), _SMOOTH)
-    return bool(np.any(informative & (share > _LEAST_SHARE) & (chance < _FALSE_ALARM / n_inputs)))
+    smooth = surprise <= _SMOOTH * n * np.maximum(u[:, 0].var(axis=0), _SMOOTH)
+    return (share > _LEAST_SHARE) & (chance < _FALSE_ALARM / n_inputs), smooth
 
 
 def _control_law(u: Array, y: Array) -> str | None:

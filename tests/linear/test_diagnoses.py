@@ -39,6 +39,23 @@ def test_a_real_feedthrough_survives_slow_feedback():
     assert (loop.feedback, loop.feedthrough, loop.unstable) == (True, True, False)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_servo_forecasts_pulses_that_its_smooth_training_input_lacked(seed):
+    model = plants.bla(n_states=2).fit(*plants.servo(6000, seed))
+    u, y = plants.servo(2000, seed + 10, pulse=3.0)
+    effect = 0.4 * 3.0 * 0.01**2 / 2  # of a pulse, after ten samples
+    assert not model.model_.D.any()
+    assert np.abs(model.predict_ahead(u, y, 10) - y)[100:].max() < effect
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_smooth_input_logged_with_noise_shows_no_feedback_and_keeps_a_real_feedthrough(seed):
+    u = cases.lag(cases.lag(np.random.default_rng(seed).normal(size=6000), 1, 40), 1, 40)
+    logged = plants.noisy(u, seed, 0.01 * u.std())[:, None]
+    loop = inspect_loop(scaled(logged, 0.3 * u + cases.lag(u, 1, 10)), 1)
+    assert (loop.feedback, loop.feedthrough) == (False, True)
+
+
 def test_each_input_gets_its_own_dead_time():
     u = plants.inputs(1500, 0, 2)
     y = cases.lag(np.roll(u[:, 0], 30), 5, 1) + cases.lag(np.roll(u[:, 1], 7), 3, -1)
