@@ -99,7 +99,7 @@ class LPVSSRegressor(StateSpaceRegressor):
         Levenberg-Marquardt, or the paper's L-BFGS. "auto" chooses
         by the number of parameters.
     n_restarts : int, default=None
-        The number of starts of the chosen structure. None takes 4, and 6 to 20 once they
+        The number of starts of the chosen structure. None takes 4, and 6 to 15 once they
         beat the linear model: fewer for costlier ones.
     max_iter : int, default=None
         The most iterations of any one solve. None is 200 for "lm" and 6000 for

@@ -20,6 +20,7 @@ from sklpv._parallel import Workers
 from sklpv._selection import final_fit
 from sklpv._selection.folds import make_folds
 from sklpv._selection.linear_search import LinearSearch
+from sklpv._selection.nonlinear import structure_search
 from sklpv._selection.nonlinear.probe import Probe
 from sklpv._selection.report import Design
 from sklpv._uncertainty.averages import central_mean
@@ -115,3 +116,18 @@ def test_near_the_training_inputs_each_record_starts_from_its_own_state(case):
     probe = Probe.of(LINEAR, starting_at(0), twice, 0)
     assert probe.is_confirmed(starting_at(0), [starting_at(0.01)])
     assert not probe.is_confirmed(starting_at(0), [starting_at(100)])
+
+
+def test_each_recipe_is_tried_and_the_better_half_meets_every_fold(monkeypatch):
+    race, restarts = structure_search.race, []
+
+    def recorded(*arguments):
+        restarts.extend(results := race(*arguments))
+        return results
+
+    monkeypatch.setattr(structure_search, "race", recorded)
+    plants.lpv(n_restarts=15, disturbance="none").fit(*plants.record(plants.nonlinear))
+    first, later = sorted(restarts[:6], key=lambda c: -c.gain), restarts[6:]
+    assert len({c.recipe for c in first}) == 6
+    assert {c.recipe for c in later} == {c.recipe for c in first[:3]}
+    assert len({(c.recipe, c.fold.number) for c in restarts}) == 15

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import cycle, islice, product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,7 +28,7 @@ _USUAL_ORDER = 3
 _NEARLY_EXACT = 0.01  # the held-out error, over the outputs' spread
 _BEHIND = 0.7  # an order whose linear model trails the best by this much has no hope
 _BUDGET = 6e4  # restarts times the square root of the work of JᵀJ
-_MAX_RESTARTS = 20
+_MAX_RESTARTS = 15  # each recipe once, and the better half on the other folds
 
 
 class Freedom(NamedTuple):
@@ -70,7 +71,7 @@ class StructureSearch:
         if best in self.tried and not (self.n_restarts or beats_chance(self.candidates)):
             self._confirm()
         if best not in self.tried or self.n_restarts or beats_chance(self.candidates):
-            self._restart(best, self.n_restarts or self._affordable(best))
+            self._spend(best, self.n_restarts or self._affordable(best))
         return True
 
     @property
@@ -169,12 +170,26 @@ class StructureSearch:
             others = [k for k, fold in enumerate(folds) if fold.number != best.fold.number]
             self._race(best.design, [(k, best.recipe) for k in others])
 
+    def _spend(self, design: Design, count: int) -> None:
+        """Try each recipe once, and then only the better half, on new folds first."""
+        if self.linear.settings.variance is not None:  # a given prior has no recipes
+            self._restart(design, count)
+            return
+        done, folds = self.tried.setdefault(design, []), self.linear.data(design.delay)[1]
+        tried = {c.recipe for c in done}
+        plan = [(k % len(folds), r) for k, r in enumerate(priors.RECIPES) if r not in tried]
+        self._race(design, plan[: max(count - len(done), 0)])
+        ranked = list(dict.fromkeys(c.recipe for c in sorted(done, key=lambda c: -c.gain)))
+        seen = {(c.fold.number, c.recipe) for c in done}
+        pairs = product(range(len(folds)), ranked[: len(priors.RECIPES) // 2])
+        plan = sorted(pairs, key=lambda pair: (folds[pair[0]].number, pair[1]) in seen)
+        self._race(design, list(islice(cycle(plan), max(count - len(done), 0))))
+
     def _restart(self, design: Design, count: int) -> None:
-        """Bring the number of this design's restarts up to `count`."""
+        """Bring the number of this design's restarts up to `count`, with the folds in turn."""
         n_folds, recipes = len(self.linear.data(design.delay)[1]), priors.RECIPES
-        # Recipes and folds both cycle; the shift lets each recipe meet each fold.
         indices = range(len(self.tried.get(design, [])), count)
-        self._race(design, [((i + i // 12) % n_folds, recipes[i % len(recipes)]) for i in indices])
+        self._race(design, [(i % n_folds, recipes[i % len(recipes)]) for i in indices])
 
     def _race(self, design: Design, plan: list[tuple[int, priors.Recipe]]) -> None:
         """`plan` has a fold and a recipe for each restart."""
