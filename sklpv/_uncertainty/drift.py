@@ -1,6 +1,6 @@
 """How fast a disturbance may walk away, which an ARMA model that returns to its mean leaves out.
 
-The method follows Müller and Watson, "Measuring uncertainty about long-run predictions" (2016):
+The method follows Müller and Watson, "Low-Frequency Econometrics" (2015):
 the slowest cosine transforms of a record are nearly independent and Gaussian.
 """
 
