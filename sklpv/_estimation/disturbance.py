@@ -51,7 +51,7 @@ def with_arma(
         if not np.abs(outputs).max() < 1e6:
             return fit
     if robust:
-        w[noise.robust_weights(w) < 0.5] = np.nan
+        w = noise.inliers(w)
     # A drift and an offset look alike, so the offset takes the mean. This moves no state.
     level = np.nansum(w, axis=0) / np.maximum(np.isfinite(w).sum(axis=0), 1) * structure.intercept
     excerpt, _ = Records(records.v, w - level, records.starts).excerpt(_MAX_ROWS)

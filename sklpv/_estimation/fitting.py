@@ -98,13 +98,6 @@ class Residuals:
         return share * self.covariance + (1 - share) * np.diag(np.diag(self.covariance))
 
     @property
-    def inliers(self) -> Array:
-        """The errors, with NaN for the gross ones."""
-        if self.weights is None:
-            return self.errors
-        return np.where(self.weights < 0.5, np.nan, self.errors)
-
-    @property
     def count(self) -> int:
         return int(np.isfinite(self.errors).sum())
 

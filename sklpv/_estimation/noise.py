@@ -78,6 +78,11 @@ def robust_weights(residuals: Array) -> Array:
     return 1 / np.hypot(1, z**2)
 
 
+def inliers(residuals: Array) -> Array:
+    """The residuals, with NaN for the gross ones."""
+    return np.where(robust_weights(residuals) < 0.5, np.nan, residuals)
+
+
 def drop_spikes(y: Array) -> Array:
     """Mark as missing what stands far from its neighbours' median, before any model exists."""
     jumps = np.full(y.shape, np.nan)

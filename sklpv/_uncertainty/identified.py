@@ -6,6 +6,7 @@ import numpy as np
 
 from sklpv._estimation.disturbance import MAX_LAGS, innovations_of, with_arma, without_disturbance
 from sklpv._estimation.fitting import Fit, Settings, objective, residuals_of
+from sklpv._estimation.noise import inliers
 from sklpv._estimation.objective import X0_VARIANCE
 from sklpv._estimation.records import Records
 from sklpv._kernels import stream
@@ -177,7 +178,8 @@ def conclude(
     plant = residuals_of(without_disturbance(fit), records, settings.robust) if disturbed else None
     drift, free_run = np.zeros(len(covariance)), residuals.covariance
     if plant and not settings.unstable:
-        drift, free_run = drift_variance(plant.inliers, records.starts), plant.covariance
+        errors = inliers(plant.errors) if settings.robust else plant.errors
+        drift, free_run = drift_variance(errors, records.starts), plant.covariance
     return Identified(
         fit=fit,
         prior_variance=cost.prior.variance,
