@@ -2,6 +2,7 @@ import matplotlib
 import pytest
 from hypothesis import settings
 
+from sklpv._kernels.native import calls
 from tests import plants
 
 matplotlib.use("Agg")
@@ -29,3 +30,11 @@ def fitted_bla():
 def fitted(request):
     """Shared between tests: copy it before changing it."""
     return request.getfixturevalue(request.param)
+
+
+@pytest.fixture(params=["C", "NumPy and XLA"])
+def either_backend(request, monkeypatch):
+    if request.param != "C":
+        monkeypatch.setattr(calls, "library", None)
+    elif not calls.library:
+        pytest.skip("installed without a C compiler")

@@ -112,6 +112,8 @@ def decode(document: dict[str, Any], array: Callable[..., Array]) -> Fitted:
 
     def member(k: int, weight: float) -> Member:
         own = _structure(document["rival_structures"][k])
+        if _signal_counts(own) != _signal_counts(structure):
+            raise ValueError("a member of the ensemble has other signals than the model")
         shapes = {
             "theta": (own.n_parameters,),
             "x0": (n_records, own.order),
@@ -234,11 +236,17 @@ def _structure(fields: dict[str, Any]) -> Structure:
     _counts([s.n_states, s.n_inputs, s.n_outputs, s.n_measured, s.n_scheduling, s.n_lags])
     if s.activation not in ACTIVATIONS or s.scheduling_map not in _MAPS:
         raise ValueError("the network is of an unknown kind")
+    if s.scheduling_map == "measured" and s.n_scheduling > s.n_measured:
+        raise ValueError("there are more scheduling variables than measured signals")
     if not all(flag in (False, True) for flag in (s.feedthrough, s.intercept, s.corrected)):
         raise ValueError("a switch of the structure is neither true nor false")
     if not 0 <= s.ma_pole < 1:
         raise ValueError("the moving average of the disturbance is unstable")
     return s
+
+
+def _signal_counts(structure: Structure) -> tuple[int, int, int]:
+    return structure.n_inputs, structure.n_measured, structure.n_outputs
 
 
 def _counts(values: list[Any]) -> tuple[int, ...]:

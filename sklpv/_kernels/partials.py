@@ -89,11 +89,8 @@ def _schedule(
     layers, inputs, slopes = structure.layers(weights.network), [], []
     if not layers:
         return v[:, structure.n_inputs :][:, : structure.n_scheduling], [], []
-    last = "tanh" if structure.scheduling_map == "bounded" else "identity"
     a = np.hstack([x, v])
-    for (W, b), name in zip(
-        layers, [structure.activation] * (len(layers) - 1) + [last], strict=True
-    ):
+    for (W, b), name in zip(layers, structure.activations, strict=True):
         inputs.append(a)
         activate, slope = ACTIVATIONS[name]
         before = a @ W.T if b is None else a @ W.T + b

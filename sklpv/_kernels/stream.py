@@ -10,6 +10,7 @@ import numpy as np
 
 from sklpv._kernels.banded import Recursion
 from sklpv._kernels.chunks import CHUNK_ENTRIES, COMPILED_CHUNK, chunks, first_rows, pad, unmeasured
+from sklpv._kernels.native import calls as native
 from sklpv._kernels.runtime import request_compiled_loops
 from sklpv._kernels.structure import Structure
 from sklpv._typing import Array
@@ -28,6 +29,8 @@ def simulate(
 ) -> Trajectory:
     """Run each record from its row of `z0`."""
     y = unmeasured(structure, len(v)) if y is None else y
+    if native.library:
+        return Trajectory(*native.simulate(structure, theta, z0, v, starts, y))
     with np.errstate(all="ignore"):  # callers look for a divergence
         if structure.n_scheduling == 0:
             return _simulate_linear(structure, theta, z0, v, starts, y)

@@ -101,6 +101,12 @@ class Structure:
         biased = [True] * len(self.hidden) + [self.scheduling_map == "bounded"]
         return [(m, n, b) for (n, m), b in zip(pairwise(widths), biased, strict=True)]
 
+    @property
+    def activations(self) -> list[str]:
+        """What follows each layer."""
+        last = "tanh" if self.scheduling_map == "bounded" else "identity"
+        return [self.activation] * len(self.hidden) + [last] if self.layer_shapes else []
+
     @cached_property
     def block_sizes(self) -> tuple[int, ...]:
         (a, b, c), (d, e, f) = self.state_shape, self.output_shape

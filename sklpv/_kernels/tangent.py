@@ -8,6 +8,7 @@ import numpy as np
 
 from sklpv._kernels.banded import Recursion
 from sklpv._kernels.chunks import CHUNK_ENTRIES, chunks, first_rows, pad, unmeasured
+from sklpv._kernels.native import calls as native
 from sklpv._kernels.partials import Block, Partials, partials
 from sklpv._kernels.sensitivity import WINDOW, LiftedSystem
 from sklpv._kernels.structure import Structure
@@ -40,7 +41,7 @@ class Tangent:
         self._signals = states, v, unmeasured(structure, len(v)) if y is None else y
         n, n_y = structure.order, structure.n_outputs
         width = max(n_y * (n + structure.n_parameters), (n + n_y) * (WINDOW * n_y + n))
-        self._size = WINDOW * int(np.clip(CHUNK_ENTRIES / width / WINDOW, 8, 128))
+        self._size = WINDOW * min(max(CHUNK_ENTRIES // (width * WINDOW), 8), 128)
         # A row's partial derivatives are far smaller than its Jacobian, so they come in long spans.
         entries = (n + n_y) * (3 * n + sum(structure.hidden) + 8)
         self._spans = chunks(len(v), self._size * max(_SPAN_ENTRIES // (entries * self._size), 1))
@@ -57,6 +58,9 @@ class Tangent:
         With `kept`, a chunk holds only the rows that it marks.
         """
         s = np.zeros((self.structure.order, self.structure.order + self.structure.n_parameters))
+        if native.library:
+            yield from self._native_jacobians(s, whitener, kept)
+            return
         for rows, (d_dz, blocks) in self._chunks():
             with np.errstate(all="ignore"):
                 W = pad(whitener(rows), len(d_dz)) if whitener else None
@@ -72,6 +76,8 @@ class Tangent:
 
     def pull_back(self, w: Array) -> tuple[Array, Array]:
         """Return the sum of J_kᵀ w_k, for θ and for each initial state, without forming J."""
+        if native.library:
+            return native.pull_back(self.structure, self.theta, self._first, *self._signals, w)
         n = self.structure.order
         costate, d_theta, d_z0 = np.zeros(n), np.zeros(len(self.theta)), []
         with np.errstate(all="ignore"):
@@ -92,6 +98,16 @@ class Tangent:
                 d_theta += np.concatenate([block.ravel() for block in sums])
                 costate = c[0]
         return d_theta, np.concatenate(d_z0[::-1])
+
+    def _native_jacobians(
+        self, s: Array, whitener: Callable[[slice], Array] | None, kept: Array | None
+    ) -> Iterator[JacobianChunk]:
+        density = self.structure.n_outputs * (1 if kept is None else kept.mean())
+        for rows in chunks(len(self._first), max(int(CHUNK_ENTRIES / s.shape[1] / density), 64)):
+            first, z, v, y = (signal[rows] for signal in (self._first, *self._signals))
+            W, wanted = whitener(rows) if whitener else None, None if kept is None else kept[rows]
+            J, s = native.jacobian(self.structure, self.theta, first, z, v, y, s, W, wanted)
+            yield JacobianChunk(rows, J, s)
 
     def _chunks(self) -> Iterator[tuple[slice, Partials]]:
         for span in self._spans:

@@ -23,6 +23,8 @@ STRUCTURES = [
     Structure(2, 1, 1, 0, 1, (3,), n_lags=3),
 ]
 
+pytestmark = pytest.mark.usefixtures("either_backend")
+
 
 def problem(structure, n, starts):
     rng = np.random.default_rng(0)
