@@ -9,7 +9,8 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import cho_solve, solve_triangular
+from scipy.linalg import solve_triangular
+from scipy.linalg.lapack import dpotrs
 
 from sklpv._kernels.structure import Structure
 from sklpv._kernels.tangent import JacobianChunk
@@ -35,8 +36,8 @@ class Factorisation(NamedTuple):
     x0_gain: Array  # how each initial state's optimum moves with θ
 
     def solve(self, b: Point) -> Point:
-        reduced = b.theta + np.tensordot(b.x0, self.x0_gain, 2)
-        theta = cho_solve((self.cholesky.T, False), reduced, check_finite=False)
+        reduced = b.theta + b.x0.ravel() @ self.x0_gain.reshape(b.x0.size, -1)
+        theta = dpotrs(self.cholesky.T, reduced)[0]  # cho_solve's checks would take longer
         local = self.x0_root @ (self.x0_root.mT @ b.x0[..., None])
         return Point(theta, local[..., 0] + self.x0_gain @ theta)
 
@@ -68,16 +69,18 @@ class NormalEquations(NamedTuple):
         x0_root = self.x0_root(x0_damping)
         coupling = x0_root.mT @ self.x0_theta
         stacked = coupling.reshape(-1, coupling.shape[2])
-        schur = self.theta_theta + theta_damping - stacked.T @ stacked
+        schur = self.theta_theta + theta_damping
+        schur -= stacked.T @ stacked
         return Factorisation(cholesky(schur, self.theta_theta), x0_root, -x0_root @ coupling)
 
 
 def cholesky(matrix: Array, source: Array) -> Array:
     """Factor a matrix that is definite but for the rounding errors of summing `source`."""
-    diagonal = np.diagonal(source, axis1=-2, axis2=-1)[..., None] * np.eye(matrix.shape[-1])
-    for jitter in 10.0 ** np.arange(-15, 0, 2):
+    for exponent in range(-15, 0, 2):
+        jittered = matrix.copy()
+        np.einsum("...ii->...i", jittered)[:] += 10.0**exponent * source.diagonal(0, -2, -1)
         try:
-            return np.linalg.cholesky(matrix + jitter * diagonal)
+            return np.linalg.cholesky(jittered)
         except np.linalg.LinAlgError:
             continue
     raise np.linalg.LinAlgError("The Gauss-Newton Hessian is not positive definite.")
