@@ -13,7 +13,7 @@ from sklpv._kernels.runtime import single_threaded_blas
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-_WORTH_PROCESSES = 15.0  # seconds of work
+_WORTH_PROCESSES = 30.0  # seconds of work
 
 
 @dataclass(frozen=True)

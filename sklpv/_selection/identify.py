@@ -123,4 +123,4 @@ def _outcome(
 def _seconds(template: Structure, records: Records, n_restarts: int | None) -> float:
     """Roughly: thirty iterations a restart, of the recursion and JᵀJ. It never affects a result."""
     p, size = template.n_parameters, min(records.y.size, SEARCH_MEASUREMENTS)
-    return 30 * (n_restarts or 20) * size * p * (2e-9 * template.n_states + 3e-11 * p)
+    return 30 * (n_restarts or 20) * size * p * (6e-10 * template.n_states + 2e-11 * p)
