@@ -1,6 +1,7 @@
 """Fit a model to its free run and to its one-step forecast at once."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,6 +21,13 @@ _ROUNDS = 8
 _LEAST_GAIN = 0.02  # of a round, in the log of the one-step error
 
 
+class Guesses(NamedTuple):
+    """Free runs whose outputs have a variance of their own."""
+
+    runs: Records
+    x0: Array  # the plant's; no disturbance acts on a guess
+
+
 def leaves_drift(fit: Fit, records: Records, robust: bool) -> bool:
     """Whether the free run's errors wander so slowly that a fit to them would be biased."""
     residuals = residuals_of(without_disturbance(fit), records, robust)
@@ -28,34 +36,30 @@ def leaves_drift(fit: Fit, records: Records, robust: bool) -> bool:
     return residuals.count < _LEAST_INDEPENDENT * residuals.correlation_time * records.y.shape[1]
 
 
-def converge_with_guesses(
-    fit: Fit, records: Records, guesses: Records, z0: Array, settings: Settings
-) -> Fit:
-    """Fit the records, and free runs from `z0` whose outputs have a variance of their own."""
-    known = fit.point.x0
+def converge_with_guesses(fit: Fit, records: Records, guesses: Guesses, settings: Settings) -> Fit:
+    known, z0 = fit.point.x0, np.pad(guesses.x0, ((0, 0), (0, fit.structure.n_disturbance)))
     fit = replace(fit, point=fit.point._replace(x0=np.vstack([known, z0])))
-    fit = converge(fit, records.followed_by(guesses), settings)
+    fit = converge(fit, records.followed_by(guesses.runs), settings)
     return replace(fit, point=fit.point._replace(x0=fit.point.x0[: len(known)]))
 
 
 def converge_on_both(
-    plant: Fit, records: Records, settings: Settings, guesses: Records | None = None
+    plant: Fit, records: Records, settings: Settings, guesses: Guesses | None = None
 ) -> Fit:
-    """Weight each error by its own variance. Any `guesses` begin as the first record does."""
+    """Weight each error by its own variance."""
     joint = with_arma(plant, records, JOINT_LAGS)
     free_run, one_step = (residuals_of(fit, records, settings.robust) for fit in (plant, joint))
     if not (free_run and one_step):
         return plant
     # As guesses, the records do not correct the predictor.
-    runs, z0 = records, joint.point.x0
+    runs, x0 = records, plant.point.x0
     if guesses:
-        runs, z0 = runs.followed_by(guesses), np.vstack([z0, z0[:1]])
+        runs, x0 = runs.followed_by(guesses.runs), np.vstack([x0, guesses.x0])
     runs = replace(runs, target_variance=runs.variances + np.diag(free_run.covariance))
-    undisturbed = z0 * (np.arange(z0.shape[1]) < plant.structure.n_states)
     # The automatic prior scales with the noise, and is to stay as wide as it was.
     colour = np.where(joint.per_noise, np.exp(2 * (free_run.log_rms - one_step.log_rms)), 1)
     joint = replace(joint, prior_variance=colour * joint.prior_variance, damping=None)
-    joint = without_disturbance(converge_with_guesses(joint, records, runs, undisturbed, settings))
+    joint = without_disturbance(converge_with_guesses(joint, records, Guesses(runs, x0), settings))
     return replace(joint, prior_variance=plant.prior_variance)
 
 

@@ -14,6 +14,7 @@ from sklpv._parallel import Workers
 from sklpv._selection import priors
 from sklpv._selection.folds import SEARCH_MEASUREMENTS, is_long
 from sklpv._selection.linear_search import LinearModel, LinearSearch
+from sklpv._selection.nonlinear.branches import Branches
 from sklpv._selection.nonlinear.ensemble import Ensemble
 from sklpv._selection.nonlinear.probe import Probe
 from sklpv._selection.nonlinear.restarts import Candidate
@@ -71,10 +72,13 @@ def of_ensemble(
         ensemble = ensemble.without_disturbance()
     if distil:
         ensemble = ensemble.refitted(records, settings, workers)
-    k, others = ensemble.most_typical(probe) if short else 0, list(ensemble.members)
+    k, others = 0, list(ensemble.members)
+    if short:
+        branches = Branches.of(probe, records, search.template.n_inputs, search.seed)
+        k = ensemble.most_typical(branches)
     if distil:
         settings = replace(settings, overlap=workers.parallel)
-        fit = ensemble.distil(others[k], records, probe, settings, both)
+        fit = ensemble.distil(others[k], branches, settings, both)
     else:
         fit = _lengthen(others.pop(k), ensemble.candidates[k], records, settings)
         fit = finish(fit, records, settings, workers)

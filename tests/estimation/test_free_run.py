@@ -5,7 +5,7 @@ import pytest
 
 from sklpv._estimation.disturbance import with_arma, without_disturbance
 from sklpv._estimation.fitting import Settings, residuals_of
-from sklpv._estimation.free_run import converge_on_both, leaves_drift, reconcile
+from sklpv._estimation.free_run import Guesses, converge_on_both, leaves_drift, reconcile
 from sklpv._estimation.records import Records
 from sklpv._kernels.structure import Structure
 from sklpv._linear import linear
@@ -50,8 +50,8 @@ def test_a_fit_to_both_errors_follows_guesses_only_as_far_as_they_are_sure():
     step = np.ones((300, 1))
 
     def gain(variance):
-        guesses = Records(step, cases.lag(step[:, 0], 10, 5)[:, None], np.zeros(1, int), variance)
-        refit = converge_on_both(fit, records, Settings(), guesses)
+        runs = Records(step, cases.lag(step[:, 0], 10, 5)[:, None], np.zeros(1, int), variance)
+        refit = converge_on_both(fit, records, Settings(), Guesses(runs, np.zeros((1, 1))))
         assert refit.point.x0.shape == fit.point.x0.shape
         weights = LAG.unpack(refit.point.theta)
         (a, b, _), (c, d, _) = weights.state[0, 0], weights.output[0, 0]

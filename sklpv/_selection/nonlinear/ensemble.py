@@ -13,7 +13,7 @@ from sklpv._estimation.normal_equations import Point
 from sklpv._estimation.records import Records
 from sklpv._parallel import Workers
 from sklpv._selection import priors
-from sklpv._selection.nonlinear.probe import Probe
+from sklpv._selection.nonlinear.branches import Branches
 from sklpv._selection.nonlinear.restarts import Candidate
 from sklpv._typing import Array
 from sklpv._uncertainty import initial_state
@@ -23,6 +23,7 @@ SIZE = 8
 FURTHER_STAGES = 2  # overfitting averages out between members, and underfitting does not
 _MIN_WEIGHT = 0.01
 _SMOOTHING = 51  # rows
+_CENTRAL_TO_VARIANCE = 2.0  # the middle half of squared Gaussians holds about half their mean
 _SLACK = 4.0  # on the tolerance: guesses do not deserve the last digit
 
 
@@ -54,35 +55,31 @@ class Ensemble:
         task = partial(_refit, records, settings)
         return replace(self, members=workers.map(task, self.members, "good optima"))
 
-    def most_typical(self, probe: Probe) -> int:
-        """The member that agrees best with the others on the probe, for its weight."""
-        return int(np.argmin(self._responses(probe)[1].mean(axis=(1, 2)) / self.weights**2))
+    def most_typical(self, branches: Branches) -> int:
+        """The member that agrees best with the others, for its weight."""
+        return int(np.argmin(self._responses(branches)[1].mean(axis=(1, 2)) / self.weights**2))
 
-    def distil(
-        self, student: Fit, records: Records, probe: Probe, settings: Settings, forecast: bool
-    ) -> Fit:
-        """Fit one model to the records and to the members' mean response to the probe.
+    def distil(self, student: Fit, branches: Branches, settings: Settings, forecast: bool) -> Fit:
+        """Fit one model to the records and to the members' mean response on the branches.
 
         A mean of models predicts better than any one, but is no LPV model. This
         one inherits the mean where the records leave the response open. With `forecast`,
         a student without a disturbance model is fitted to its one-step error too.
         """
-        mean, squares = self._responses(probe)
-        variance = uniform_filter1d(np.tensordot(self.weights, squares, 1), _SMOOTHING, axis=0)
-        guesses = replace(
-            Records.single(probe.v, mean),
-            target_variance=np.maximum(variance / SIZE, np.finfo(float).tiny),
-        )
+        mean, squares = self._responses(branches)
+        # One runaway must not free the student from what the others agree on.
+        central = central_mean(uniform_filter1d(squares, _SMOOTHING, axis=1), self.weights)
+        variance = np.maximum(_CENTRAL_TO_VARIANCE * central / SIZE, np.finfo(float).tiny)
+        runs = Records(branches.v, mean, branches.starts, variance)
+        guesses = free_run.Guesses(runs, branches.states(student))
         settings = replace(settings, tol=_SLACK * settings.tol)
         if forecast:
-            return free_run.converge_on_both(student, records, settings, guesses)
-        z0 = student.point.x0[:1]
-        return free_run.converge_with_guesses(student, records, guesses, z0, settings)
+            return free_run.converge_on_both(student, branches.records, settings, guesses)
+        return free_run.converge_with_guesses(student, branches.records, guesses, settings)
 
-    def _responses(self, probe: Probe) -> tuple[Array, Array]:
-        """The members' mean response to the probe, and each one's squared distance from it."""
-        responses = np.nan_to_num([probe.response(member) for member in self.members])
-        responses = responses.clip(-probe.limit, probe.limit)
+    def _responses(self, branches: Branches) -> tuple[Array, Array]:
+        """The members' mean response, and each one's squared distance from it."""
+        responses = np.array([branches.response(member) for member in self.members])
         mean = central_mean(responses, self.weights)
         return mean, (responses - mean) ** 2
 

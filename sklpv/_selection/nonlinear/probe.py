@@ -16,6 +16,7 @@ from sklpv._typing import Array
 
 BLOW_UP = 5.0  # times the largest output that there is reason to expect
 SUPERPOSED = 0.7  # the share of the time for which two blocks of an input play at once
+GAINS = 0.8, 1.4  # the range of the factor on a block
 STRAY = 2.0  # times the linear model's error; the plant itself is at about 1 from that model
 _MAX_ROWS = 8000
 _WORK = 6e8  # of one JᵀJ over the probe
@@ -60,11 +61,8 @@ class Probe:
         variance = np.nanmean(errors**2, axis=0) + MIN_VARIANCE
         return cls(v, nearby, records.starts[records.starts < len(seen)], BLOW_UP * usual, variance)
 
-    def response(self, fit: Fit) -> Array:
-        return _respond(fit, self.v)
-
     def passes(self, fit: Fit) -> bool:
-        return bool(np.abs(self.response(fit)).max() < self.limit)
+        return bool(np.abs(_respond(fit, self.v)).max() < self.limit)
 
     def is_confirmed(self, fit: Fit, others: list[Fit]) -> bool:
         """Whether, near the training inputs, some other model mostly answers as `fit` does."""
@@ -97,7 +95,7 @@ def _rearrange(signal: Array, odds: Array, length: int, rng: np.random.Generator
     parts: list[Array] = []
     while sum(map(len, parts)) < length:
         parts += [
-            blocks[k][:: rng.choice([-2, -1, 1, 1])] * rng.uniform(0.8, 1.4)
+            blocks[k][:: rng.choice([-2, -1, 1, 1])] * rng.uniform(*GAINS)
             for k in rng.choice(len(blocks), len(blocks), p=odds / odds.sum())
         ]
     return np.concatenate(parts)[:length]
