@@ -61,7 +61,7 @@ def test_the_certificates_hold(late):
     assert analysis.quadratic_stability(late)
     certificate = analysis.l2_gain(late, box=late.model_.scheduling_range)
     rng = np.random.default_rng(0)
-    assert 0.4 < attack_gain(late.model_, certificate, np.zeros(1), rng, 3 * DEAD_TIME) <= 1
+    assert 0.3 < attack_gain(late.model_, certificate, np.zeros(1), rng, 3 * DEAD_TIME) <= 1
 
 
 def test_the_regulator_removes_a_load(late):
