@@ -47,7 +47,7 @@ def peak_mib() -> int:
 
 
 def compiled(**options: Any) -> LPVSSRegressor:
-    """An estimator whose kernels are compiled, so that times are those of the work alone."""
+    """An estimator with any compilation behind it, so that times are those of the work alone."""
     LPVSSRegressor(**{**options, "n_restarts": 1, "max_iter": 1}).fit(*plant(300))
     return LPVSSRegressor(**options, random_state=0)
 
