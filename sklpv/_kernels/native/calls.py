@@ -23,6 +23,7 @@ def simulate(
     """Return the states, the predictions, and the state after the last row."""
     z, predictions = np.zeros((len(v) + 1, structure.order)), np.empty(y.shape)
     z[starts] = z0
+    # C writes one row past the view that it gets: the last of z.
     library.simulate(*_run(structure, theta, first_rows(starts, len(v)), z[:-1], v, y), predictions)
     return z[:-1], predictions, z[-1].copy()
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sklpv._estimation.disturbance import without_disturbance
 from sklpv._estimation.fitting import Fit
 from sklpv._estimation.objective import simulate
 from sklpv._estimation.records import Records
@@ -47,10 +48,9 @@ class Branches:
         return states[self.origins, : fit.structure.n_states]
 
     def response(self, fit: Fit) -> Array:
-        plant = fit.structure.plant
-        theta = fit.point.theta[: plant.n_parameters]
-        outputs = stream.simulate(plant, theta, self.states(fit), self.v, self.starts).outputs
-        return np.nan_to_num(outputs).clip(-self.limit, self.limit)
+        plant, x0 = without_disturbance(fit), self.states(fit)
+        run = stream.simulate(plant.structure, plant.point.theta, x0, self.v, self.starts)
+        return np.nan_to_num(run.outputs).clip(-self.limit, self.limit)
 
 
 def _shifted(signal: Array, length: int, count: int, rng: np.random.Generator) -> Array:
