@@ -10,7 +10,7 @@ import numpy as np
 from sklpv._estimation.records import Records, delay
 from sklpv._kernels.chunks import COMPILED_CHUNK, chunks, pad
 from sklpv._kernels.xla import kalman
-from sklpv._kernels.xla.adaptation import Hypotheses
+from sklpv._kernels.xla.adaptation import FADING, Hypotheses
 from sklpv._kernels.xla.kalman import Constants, Estimate, Forecast
 from sklpv._kernels.xla.packing import packed
 from sklpv._kernels.xla.recursions import call
@@ -56,6 +56,7 @@ class Forecaster:
             steps**2,
             prior,
             np.array(_OUTLIER if robust else np.inf),
+            np.array(FADING if adaptive and model.calibration.revision > 4 else 1.0),
         )
 
     def __getstate__(self) -> dict[str, Any]:

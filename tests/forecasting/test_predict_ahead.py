@@ -8,7 +8,7 @@ from sklearn.exceptions import NotFittedError
 
 from sklpv.metrics import coverage
 from tests.forecasting.cases import CASES, model_of, new_record
-from tests.plants import bla, rms
+from tests.plants import bla, inputs, noisy, rms
 
 
 @pytest.mark.filterwarnings("ignore::sklpv.exceptions.DivergenceWarning")
@@ -73,6 +73,23 @@ def test_small_innovations_refute_the_models_own_uncertainty():
     assert np.median(model.predict_std(30 * u) / noise) > 4
     assert np.median(std / noise) < 1.3
     assert coverage(y[200:], mean, std) > 0.9
+
+
+def test_the_band_far_ahead_holds_a_plant_that_the_model_only_approximates():
+    """Its one-step errors are tiny, but they add up."""
+
+    def bent_lag(n, seed):
+        u, x = inputs(n, seed), np.zeros(n)
+        for k in range(n - 1):
+            x[k + 1] = x[k] - 0.08 * x[k] * (1 + 0.5 * np.tanh(x[k])) + 0.2 * u[k, 0]
+        return u, noisy(x, seed, 0.002)
+
+    shares = []
+    for seed in range(6):
+        model, (u, y) = bla().fit(*bent_lag(200, seed)), bent_lag(600, seed + 50)
+        mean, std = model.predict_ahead(u, y, 20, return_std=True)
+        shares.append(coverage(y[50:], mean[50:], std[50:]))
+    assert 0.89 < np.mean(shares) < 0.98
 
 
 def test_the_bands_follow_the_size_of_the_noise():

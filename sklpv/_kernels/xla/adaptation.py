@@ -25,6 +25,7 @@ _FORGETTING = 0.98
 _REVERSION = 0.02  # of a variance, towards the model's
 _DOUBT = 0.2  # the share of a squared bias that each unmeasured row adds to the variance
 _EPISTEMIC_SHARE = 0.25  # of the innovations' mean square, at most: the bias takes up the rest
+FADING = 0.9  # what each unmeasured row leaves of the comfort that recent innovations gave
 _DEGREES = 8.0  # of Student's t, so that one outlier decides nothing
 
 
@@ -57,9 +58,20 @@ def moments(h: Hypotheses) -> tuple[Array, Array]:
     return mean, jnp.sum(weights * variance, axis=0)
 
 
-def discount(h: Hypotheses) -> Array:
+def _discount(h: Hypotheses) -> Array:
     """The factor on the variance that is due to θ: small innovations refute a large one."""
     return 1 / jnp.maximum(h.epistemic / (_EPISTEMIC_SHARE * h.mean_square), 1)
+
+
+def band(h: Hypotheses, variance: Array, epistemic: Array, fading: Array) -> Array:
+    """A forecast's variance, from the model's own and from that which is due to θ.
+
+    Recent innovations say less and less of the rows further ahead. A calm spell ends, and the
+    model's error, which a measured bias held to its share, returns in full.
+    """
+    scale, stale = moments(h)[1], 1 - fading**h.age
+    scale += stale * jnp.maximum(1 - scale, 0)
+    return scale * variance + _discount(h) * (1 + stale * (1 / _EPISTEMIC_SHARE - 1)) * epistemic
 
 
 def update(h: Hypotheses, innovation: Array, epistemic: Array) -> Hypotheses:

@@ -41,6 +41,7 @@ class Constants(NamedTuple):
     drift_variance: Any
     prior: Estimate  # where the filter starts, and starts again if it is lost
     largest: Any  # innovation that counts in full, in standard deviations
+    fading: Any = 1.0  # see `adaptation.band`; a filter pickled without it keeps its bands
 
 
 class Forecast(NamedTuple):
@@ -79,8 +80,9 @@ def _step(
     )
     seen = C @ state.covariance @ C.T
     variance, (bias, scale) = jnp.diag(seen + c.noise), adaptation.moments(state.hypotheses)
-    epistemic, discount = jnp.sum(d_output**2, axis=1), adaptation.discount(state.hypotheses)
-    forecast = Forecast(output + bias * noise_std, scale * variance + discount * epistemic)
+    epistemic = jnp.sum(d_output**2, axis=1)
+    band = adaptation.band(state.hypotheses, variance, epistemic, c.fading)
+    forecast = Forecast(output + bias * noise_std, band)
     # The innovation drives the next state, so it is estimated with this one.
     measured = jnp.zeros(n_y, bool) if y is None else ~jnp.isnan(y)
     joint = jnp.append(state.mean, bias * noise_std * ~measured)
