@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.special import expit
 
 from sklpv import LPVSSRegressor
 from sklpv._estimation.noise import Whitener
@@ -49,10 +50,10 @@ def structures(draw):
 
 
 @settings(max_examples=60)
-@given(structures(), st.integers(1, 300), st.sampled_from([0.02, 0.3, 1.0]))
-def test_any_model_has_the_same_run_gradient_and_jacobian(structure, n, share):
+@given(structures(), st.integers(1, 300), st.integers(0, 9), st.sampled_from([0.02, 0.3, 1.0]))
+def test_any_model_has_the_same_run_gradient_and_jacobian(structure, n, n_cuts, share):
     rng = np.random.default_rng(n)
-    theta, z0, v, starts, y = problem(structure, n, np.unique([0, *rng.integers(n, size=3)]))
+    theta, z0, v, starts, y = problem(structure, n, np.unique([0, *rng.integers(n, size=n_cuts)]))
     theta, w, kept = theta / 2, rng.normal(size=y.shape), rng.random(n) < share
     whitener = Whitener.of(np.eye(structure.n_outputs) + 0.5, y)
     kept[0] = True
@@ -74,6 +75,28 @@ def test_a_divergence_is_not_hidden(activation):
     theta, z0, v, starts, _ = problem(structure, 2000, [0])
     structure.unpack(theta).state[:, 0, :2] = 5 * np.eye(2)
     assert not np.isfinite(stream.simulate(structure, theta, z0, v, starts).outputs[1000:]).any()
+
+
+def test_a_record_that_diverges_leaves_the_others_as_they_were():
+    theta, z0, v, starts, y = problem(PAPER, 90, [0, 10, 40, 45, 80])
+    sound = stream.simulate(PAPER, theta, z0, v, starts, y).outputs
+    z0[0] = np.nan
+    spoilt = stream.simulate(PAPER, theta, z0, v, starts, y).outputs
+    assert np.isnan(spoilt[:10]).all()
+    assert_array_equal(spoilt[10:], sound[10:])
+
+
+@pytest.mark.parametrize(("activation", "exact"), [("tanh", np.tanh), ("logistic", expit)])
+def test_an_activation_is_exact_to_rounding_for_any_argument(activation, exact):
+    """The output is one neuron of the input."""
+    structure = Structure(1, 1, 1, 0, 1, (1,), activation, "unbounded", True, intercept=True)
+    theta, sizes = np.zeros(structure.n_parameters), np.geomspace(1e-300, 1e300, 999)
+    weights = structure.unpack(theta)
+    (first, _), (second, _) = structure.layers(weights.network)
+    first[0, 1] = second[0, 0] = weights.output[0, 1, -1] = 1
+    v = np.r_[np.linspace(-40, 40, 9999), sizes, -sizes][:, None]
+    run = stream.simulate(structure, theta, np.zeros((1, 1)), v, np.zeros(1, int))
+    assert_allclose(run.outputs, exact(v), rtol=0, atol=5e-16)
 
 
 @pytest.mark.parametrize("short", ["theta", "v", "y", "z0"])

@@ -32,10 +32,10 @@ def pull_back(
     structure: Structure, theta: Array, first: Array, z: Array, v: Array, y: Array, w: Array
 ) -> tuple[Array, Array]:
     """Return the sum of J_kᵀ w_k, for θ and for each initial state."""
-    d_theta, d_z0 = np.zeros(len(theta)), np.empty((np.count_nonzero(first), structure.order))
+    d_theta, d_z0 = np.zeros(len(theta)), np.empty((len(v), structure.order))
     w = _shaped(w, len(v), structure.n_outputs)
     library.pull_back(*_run(structure, theta, first, z, v, y), w, d_theta, d_z0)
-    return d_theta, d_z0[::-1]
+    return d_theta, d_z0[first]
 
 
 def jacobian(

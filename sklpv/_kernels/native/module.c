@@ -31,14 +31,16 @@ static size_t furnish(Run *run, char *memory) {
     TAKE(d->prediction, s->n_outputs);
     TAKE(d->z0, s->order);
     TAKE(d->theta, s->n_parameters);
-    for (Step *at = run->steps; at < run->steps + WINDOW; at++) {
+    for (Step *at = run->steps; at < run->steps + WINDOW / LANES; at++) {
+        TAKE(at->z, s->order);
+        TAKE(at->y, s->n_outputs);
         TAKE(at->neurons, s->n_neurons);
         TAKE(at->slopes, s->n_neurons);
         TAKE(at->phi_f, s->state.columns);
         TAKE(at->phi_h, s->output.columns);
         TAKE(at->w, s->n_outputs);
+        TAKE(at->prediction, s->n_outputs);
     }
-    TAKE(run->unused, s->order + s->n_outputs);
     return used;
 }
 

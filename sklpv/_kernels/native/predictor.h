@@ -1,10 +1,8 @@
-/* One step of the predictor. The letters are those of Structure's docstring. */
+/* One step of the predictor, at a row in each lane. The letters are those of Structure. */
 
-#include <math.h>
-#include <stdint.h>
 #include <string.h>
 
-typedef int64_t Index;
+#include "lanes.h"
 
 /* A block of theta, row by row. One that the model lacks has no rows. */
 typedef struct { Index offset, rows, columns; } Matrix;
@@ -29,59 +27,62 @@ typedef struct {
 
 /* One step's signals, and what it leaves for its adjoint. y is NaN where it is not measured. */
 typedef struct {
-    const double *z, *v, *y;
-    double *neurons, *slopes, *phi_f, *phi_h, *w;
+    Lanes *z, *y, *neurons; /* given, and of the neurons only v */
+    Lanes *slopes, *phi_f, *phi_h, *w, *prediction;
 } Step;
 
 #define CLEAR(a, n) memset(a, 0, (n) * sizeof *(a))
 #define COPY(to, from, n) memcpy(to, from, (n) * sizeof *(to))
 
-/* Row i of W, times a. Four partial sums, since the compiler may not reorder a single one. */
-static inline double dot(const Model *model, Matrix W, Index i, const double *a) {
-    const double *row = model->theta + W.offset + i * W.columns;
-    double sums[4] = {0};
-    Index j = 0;
-    for (; j + 4 <= W.columns; j += 4)
-        for (int k = 0; k < 4; k++) sums[k] += row[j + k] * a[j + k];
-    double sum = (sums[0] + sums[2]) + (sums[1] + sums[3]);
-    for (; j < W.columns; j++) sum += row[j] * a[j];
-    return sum;
+/* out += W in. Four partial sums, since the compiler may not reorder a single one. */
+static inline void product(const Model *model, Matrix W, const Lanes *in, Lanes *out) {
+    const double *row = model->theta + W.offset;
+    for (Index i = 0; i < W.rows; i++, row += W.columns) {
+        Lanes sums[4] = {out[i]};
+        Index j = 0;
+        for (; j + 4 <= W.columns; j += 4)
+            for (int k = 0; k < 4; k++) sums[k] += row[j + k] * in[j + k];
+        for (; j < W.columns; j++) sums[0] += row[j] * in[j];
+        out[i] = (sums[0] + sums[2]) + (sums[1] + sums[3]);
+    }
 }
 
-static inline void activate(Index activation, double *a, double *slope) {
+static inline void activate(Index activation, Lanes *a, Lanes *slope) {
+    Lanes e = activation == TANH ? 2 * *a : -*a;
     switch (activation) {
-    case TANH: /* libm's own is several times slower */
-        *a = 1 - 2 / (1 + exp(2 * *a));
+    case TANH:
+        exponentiate(&e);
+        *a = 1 - 2 / (1 + e);
         *slope = 1 - *a * *a;
         break;
     case RELU:
-        *slope = *a > 0;
-        *a = *a < 0 ? 0 : *a;
+        *slope = WHERE(*a > 0, ALL(1), ALL(0));
+        *a = WHERE(*a < 0, ALL(0), *a);
         break;
     case LOGISTIC:
-        *a = 1 / (1 + exp(-*a));
+        exponentiate(&e);
+        *a = 1 / (1 + e);
         *slope = *a * (1 - *a);
         break;
     case SOFTPLUS:
-        *slope = 1 / (1 + exp(-*a));
-        *a = fmax(*a, 0) + log1p(exp(-fabs(*a)));
+        exponentiate(&e);
+        *slope = 1 / (1 + e);
+        for (int k = 0; k < LANES; k++) (*a)[k] = fmax((*a)[k], 0) + log1p(exp(-fabs((*a)[k])));
         break;
     default:
-        *slope = 1;
+        *slope = ALL(1);
     }
 }
 
 static inline void schedule(const Model *model, const Step *at) {
     const Layout *s = model->layout;
-    COPY(at->neurons, at->z, s->n_states);
-    COPY(at->neurons + s->n_states, at->v, s->n_signals);
+    for (Index i = 0; i < s->n_states; i++) at->neurons[i] = at->z[i];
     Index in = 0;
     for (const Layer *layer = s->layers; layer < s->layers + s->n_layers; layer++) {
         Index out = in + layer->weights.columns;
-        for (Index i = 0; i < layer->weights.rows; i++) {
-            double bias = layer->bias.rows ? model->theta[layer->bias.offset + i] : 0;
-            at->neurons[out + i] = dot(model, layer->weights, i, at->neurons + in) + bias;
-        }
+        for (Index i = 0; i < layer->weights.rows; i++)
+            at->neurons[out + i] = ALL(layer->bias.rows ? model->theta[layer->bias.offset + i] : 0);
+        product(model, layer->weights, at->neurons + in, at->neurons + out);
         for (Index i = out; i < out + layer->weights.rows; i++)
             activate(layer->activation, at->neurons + i, at->slopes + i);
         in = out;
@@ -89,29 +90,38 @@ static inline void schedule(const Model *model, const Step *at) {
 }
 
 /* phi = [1, rho] kron [x, u, 1], without u if W has no columns for it. */
-static inline void features(const Layout *s, Matrix W, const double *neurons, double *phi) {
+static inline void features(const Layout *s, Matrix W, const Lanes *neurons, Lanes *phi) {
     Index n = W.columns / (s->n_scheduling + 1);
-    COPY(phi, neurons, n - s->intercept);
-    if (s->intercept) phi[n - 1] = 1;
+    for (Index j = 0; j < n; j++) phi[j] = j < n - s->intercept ? neurons[j] : ALL(1);
     for (Index i = 0; i < s->n_scheduling; i++)
         for (Index j = 0; j < n; j++) phi[(i + 1) * n + j] = neurons[s->rho + i] * phi[j];
 }
 
-static inline void step(const Model *model, const Step *at, double *z_next, double *prediction) {
+/* Everything but the next state, which an adjoint does not need. */
+static inline void predict(const Model *model, const Step *at) {
     const Layout *s = model->layout;
-    Index n = s->n_states, n_y = s->n_outputs;
     schedule(model, at);
     features(s, s->state, at->neurons, at->phi_f);
     features(s, s->output, at->neurons, at->phi_h);
-    for (Index i = 0; i < n_y; i++) {
-        double h = dot(model, s->output, i, at->phi_h);
-        double expected = dot(model, s->arma, i, at->z + n);
-        prediction[i] = h + expected;
-        at->w[i] = isfinite(at->y[i]) ? at->y[i] - h : expected;
+    for (Index i = 0; i < s->n_outputs; i++) at->prediction[i] = at->w[i] = ALL(0);
+    product(model, s->output, at->phi_h, at->prediction);
+    product(model, s->arma, at->z + s->n_states, at->w);
+    for (Index i = 0; i < s->n_outputs; i++) {
+        Lanes h = at->prediction[i], expected = at->w[i];
+        at->prediction[i] = h + expected;
+        at->w[i] = WHERE(IS_FINITE(at->y[i]), at->y[i] - h, expected);
     }
-    for (Index i = 0; i < n; i++)
-        z_next[i] = dot(model, s->state, i, at->phi_f) + dot(model, s->gain, i, at->w);
-    for (Index i = n; i < s->order; i++)
-        z_next[i] = i < n + n_y ? model->ma_pole * at->z[i] + (1 - model->ma_pole) * at->w[i - n]
-                                : at->z[i - n_y];
+}
+
+/* Move at->z on, after `predict`. */
+static inline void advance(const Model *model, const Step *at) {
+    const Layout *s = model->layout;
+    Index n = s->n_states, n_y = s->n_outputs;
+    for (Index i = s->order; i--;) {
+        if (i >= n + n_y) at->z[i] = at->z[i - n_y];
+        else if (i >= n) at->z[i] = model->ma_pole * at->z[i] + (1 - model->ma_pole) * at->w[i - n];
+        else at->z[i] = ALL(0);
+    }
+    product(model, s->state, at->phi_f, at->z);
+    product(model, s->gain, at->w, at->z);
 }

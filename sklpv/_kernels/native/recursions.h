@@ -1,4 +1,6 @@
-/* The predictor over many rows: its run, its gradient and its Jacobian. */
+/* The predictor over many rows: its run, its gradient and its Jacobian.
+
+   The first two take up to four records at once. */
 
 #include <stdbool.h>
 
@@ -20,8 +22,7 @@ typedef struct {
     const bool *first; /* whether a row begins a record */
     const double *v, *y;
     double *states;
-    double *unused; /* room for a z and a prediction */
-    Step steps[WINDOW];
+    Step steps[WINDOW / LANES];
     Cotangents d;
 } Run;
 
@@ -33,42 +34,92 @@ typedef struct {
     double *out;
 } Target;
 
-static inline void advance(Run *run, Index k, Step *at, double *z_next, double *prediction) {
-    const Layout *s = run->model.layout;
-    at->z = run->states + k * s->order;
-    at->v = run->v + k * s->n_signals;
-    at->y = run->y + k * s->n_outputs;
-    step(&run->model, at, z_next, prediction);
+/* Whole records, end to end: the share of one lane. */
+typedef struct { Index start, stop; } Stretch;
+
+static inline bool ends_record(const Run *run, Index k) {
+    return k + 1 == run->length || run->first[k + 1];
 }
 
-static inline void retrace(Run *run, Index k, Step *at) {
-    advance(run, k, at, run->unused, run->unused + run->model.layout->order);
+/* Cut the rows as evenly as the records allow. Return the length of the longest stretch. */
+static inline Index share_out(const Run *run, Stretch *stretches) {
+    Index start = 0, stop = 0, longest = 0;
+    for (int lane = 0; lane < LANES; lane++, start = stop) {
+        Index even = start + (run->length - start) / (LANES - lane);
+        for (Index k = start; k < run->length && (stop == start || k - even < even - stop); k++)
+            if (ends_record(run, k)) stop = k + 1;
+        stretches[lane] = (Stretch){start, stop};
+        if (stop - start > longest) longest = stop - start;
+    }
+    return longest;
+}
+
+/* Row t of each stretch. One that has ended repeats row 0, to no effect. */
+static inline void rows_at(const Stretch *stretches, Index t, Index *rows, bool *live) {
+    for (int lane = 0; lane < LANES; lane++) {
+        live[lane] = stretches[lane].start + t < stretches[lane].stop;
+        rows[lane] = live[lane] ? stretches[lane].start + t : 0;
+    }
+}
+
+static inline void predict_rows(const Run *run, const Index *rows, const Step *at) {
+    const Layout *s = run->model.layout;
+    gather(at->z, run->states, s->order, rows);
+    gather(at->neurons + s->n_states, run->v, s->n_signals, rows);
+    gather(at->y, run->y, s->n_outputs, rows);
+    predict(&run->model, at);
 }
 
 /* The states hold each record's first, and have one more row for the last. */
 KERNEL simulate(Run *run, double *predictions) {
-    const Layout *s = run->model.layout;
-    for (Index k = 0; k < run->length; k++) {
-        bool ends = k + 1 < run->length && run->first[k + 1];
-        double *z_next = ends ? run->unused : run->states + (k + 1) * s->order;
-        advance(run, k, run->steps, z_next, predictions + k * s->n_outputs);
+    Index order = run->model.layout->order, n_y = run->model.layout->n_outputs, rows[LANES];
+    const Step *at = run->steps;
+    Stretch stretches[LANES];
+    bool live[LANES];
+    for (Index t = 0, longest = share_out(run, stretches); t < longest; t++) {
+        rows_at(stretches, t, rows, live);
+        predict_rows(run, rows, at);
+        advance(&run->model, at);
+        for (int lane = 0; lane < LANES; lane++) {
+            Index k = rows[lane];
+            if (!live[lane]) continue;
+            extract(predictions + k * n_y, at->prediction, n_y, lane);
+            if (k + 1 == run->length || !ends_record(run, k))
+                extract(run->states + (k + 1) * order, at->z, order, lane);
+        }
     }
 }
 
-/* The sum of J[k]' w[k]. d_z0 gets a row for each record, the last one first. */
+/* The sum of J[k]' w[k]. d_z0 is as long as the states, and gets each record's first row. */
 KERNEL pull_back(Run *run, const double *w, double *d_theta, double *d_z0) {
     const Layout *s = run->model.layout;
     const Cotangents *d = &run->d;
-    for (Index k = run->length; k--;) {
-        retrace(run, k, run->steps);
-        for (Index i = 0; i < s->n_outputs; i++) d->prediction[i] += w[k * s->n_outputs + i];
-        step_adjoint(&run->model, run->steps, d);
-        for (Index i = 0; run->first[k] && i < s->order; i++) {
-            *d_z0++ = d->z_next[i][0];
-            d->z_next[i] = (Lanes){0};
+    Stretch stretches[LANES];
+    Index rows[LANES];
+    bool live[LANES];
+    for (Index t = share_out(run, stretches); t--;) {
+        rows_at(stretches, t, rows, live);
+        predict_rows(run, rows, run->steps);
+        gather(d->prediction, w, s->n_outputs, rows);
+        for (int lane = 0; lane < LANES; lane++)
+            for (Index i = 0; !live[lane] && i < s->n_outputs; i++) d->prediction[i][lane] = 0;
+        step_adjoint(&run->model, run->steps, OWN_LANE, d);
+        for (int lane = 0; lane < LANES; lane++) {
+            if (!live[lane] || !run->first[rows[lane]]) continue;
+            extract(d_z0 + rows[lane] * s->order, d->z_next, s->order, lane);
+            for (Index i = 0; i < s->order; i++) d->z_next[i][lane] = 0;
         }
     }
-    for (Index j = 0; j < s->n_parameters; j++) d_theta[j] = d->theta[j][0];
+    for (Index j = 0; j < s->n_parameters; j++)
+        for (int lane = 0; lane < LANES; lane++) d_theta[j] += d->theta[j][lane];
+}
+
+/* Prepare the steps of a window of n rows from row k on, one row in each lane. */
+static inline void retrace(const Run *run, Index k, Index n) {
+    for (Index t = 0, rows[LANES]; t < n; t += LANES) {
+        for (int lane = 0; lane < LANES; lane++) rows[lane] = t + lane < n ? k + t + lane : k;
+        predict_rows(run, rows, run->steps + t / LANES);
+    }
 }
 
 /* The chain rule through the window's first state, for `size` columns from j on. */
@@ -97,7 +148,7 @@ static inline void differentiate(Run *run, const Target *targets, const double *
             for (Index i = 0; target->whitener && i < s->n_outputs; i++)
                 d->prediction[i][lane] = target->whitener[i];
         }
-        step_adjoint(&run->model, run->steps + t, d);
+        step_adjoint(&run->model, run->steps + t / LANES, t % LANES, d);
     }
     Index j = 0, width = s->order + s->n_parameters;
     for (; j + TILE <= width; j += TILE) chain(run, targets, S, j, TILE);
@@ -122,11 +173,11 @@ KERNEL jacobian(Run *run, const bool *kept, const double *whiteners, double *S, 
         }
         Index t = 0, n = 0;
         do {
-            retrace(run, k, run->steps + t);
             for (Index i = 0; kept[k] && i < n_y; i++, J += width)
                 targets[n++] = (Target){t, whiteners + (k * n_y + i) * n_y, .out = J};
             t++, k++;
         } while (k < run->length && !run->first[k] && t < WINDOW && n + n_y <= enough);
+        retrace(run, k - t, t);
         for (Index i = 0; i < order; i++) targets[n++] = (Target){t - 1, NULL, i, next + i * width};
         for (; n % LANES; n++) targets[n] = targets[n - 1];
         for (Index i = 0; i < n; i += LANES) differentiate(run, targets + i, now);
