@@ -130,3 +130,17 @@ def test_a_drift_of_the_inputs_removes_an_error_that_training_never_saw():
     assert_allclose(running.state[-2:], load, atol=0.05)
     with pytest.raises(ValueError, match="drift must be"):
         model.make_filter(drift=-1)
+
+
+def test_a_filter_pickled_before_the_bands_faded_goes_on_with_its_own():
+    u, y = new_record("drift")
+    new, old = (filter_after("drift", u[:60], y[:60]) for _ in range(2))
+    constants = old._forecaster.constants
+    old._forecaster.constants = type(constants)(*constants[:-1])  # as such a pickle rebuilds it
+    old = pickle.loads(pickle.dumps(old))
+    (mean, wide), (same, narrow) = (
+        running.update(u[60], y[60]).forecast(u[61:81], return_std=True) for running in (new, old)
+    )
+    assert np.allclose(same, mean)
+    assert narrow[0] == pytest.approx(wide[0])
+    assert narrow[-1] < wide[-1]

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from sklpv._kernels.runtime import SMALL_PRODUCTS
@@ -41,7 +42,7 @@ class Constants(NamedTuple):
     drift_variance: Any
     prior: Estimate  # where the filter starts, and starts again if it is lost
     largest: Any  # innovation that counts in full, in standard deviations
-    fading: Any = 1.0  # see `adaptation.band`; a filter pickled without it keeps its bands
+    fading: Any = np.array(1.0)  # see `adaptation.band`; older pickles lack it
 
 
 class Forecast(NamedTuple):
