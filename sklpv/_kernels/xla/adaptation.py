@@ -63,13 +63,13 @@ def _discount(h: Hypotheses) -> Array:
     return 1 / jnp.maximum(h.epistemic / (_EPISTEMIC_SHARE * h.mean_square), 1)
 
 
-def band(h: Hypotheses, variance: Array, epistemic: Array, fading: Array) -> Array:
+def band(h: Hypotheses, scale: Array, variance: Array, epistemic: Array, fading: Array) -> Array:
     """A forecast's variance, from the model's own and from that which is due to θ.
 
     Recent innovations say less and less of the rows further ahead. A calm spell ends, and the
     model's error, which a measured bias held to its share, returns in full.
     """
-    scale, stale = moments(h)[1], 1 - fading**h.age
+    stale = 1 - fading**h.age
     scale += stale * jnp.maximum(1 - scale, 0)
     return scale * variance + _discount(h) * (1 + stale * (1 / _EPISTEMIC_SHARE - 1)) * epistemic
 

@@ -82,7 +82,7 @@ def _step(
     seen = C @ state.covariance @ C.T
     variance, (bias, scale) = jnp.diag(seen + c.noise), adaptation.moments(state.hypotheses)
     epistemic = jnp.sum(d_output**2, axis=1)
-    band = adaptation.band(state.hypotheses, variance, epistemic, c.fading)
+    band = adaptation.band(state.hypotheses, scale, variance, epistemic, c.fading)
     forecast = Forecast(output + bias * noise_std, band)
     # The innovation drives the next state, so it is estimated with this one.
     measured = jnp.zeros(n_y, bool) if y is None else ~jnp.isnan(y)
