@@ -110,10 +110,14 @@ def _select(records: Records, max_lags: int, ma_poles: tuple[float, ...]) -> Arm
         return best
     rows, held = np.flatnonzero(usable.any(axis=1)), _held(records)
     sizes, counts = n_y * np.arange(max_lags + 1), usable.sum(axis=0)
+    past, w, usable = (
+        rows[:, None] - np.arange(1, max_lags + 1),
+        np.nan_to_num(w[rows]),
+        usable[rows],
+    )
     for pole in ma_poles:
-        average = _moving_average(held, pole, records.starts)
-        d = average[rows[:, None] - np.arange(1, max_lags + 1)].reshape(len(rows), -1)
-        factors = _regressions(d, w[rows], usable[rows])
+        d = _moving_average(held, pole, records.starts).take(past, axis=0).reshape(len(rows), -1)
+        factors = _regressions(d, w, usable)
         # The rows of a Cholesky factor hold the residuals of every lower order.
         squares = np.array([np.cumsum(R[::-1, -1] ** 2)[::-1][sizes] for R in factors])
         variances = np.maximum(squares / counts[:, None], noise.MIN_VARIANCE)
@@ -130,7 +134,7 @@ def _regressions(d: Array, w: Array, usable: Array) -> list[Array]:
     both, factors, gram = np.hstack([d, w]), [], np.zeros(0)
     for k, rows in enumerate(usable.T):
         if k == 0 or not np.array_equal(rows, usable[:, k - 1]):
-            part = np.nan_to_num(both[rows])
+            part = both if rows.all() else both[rows]
             gram = part.T @ part
         own = np.r_[: d.shape[1], d.shape[1] + k]
         block = gram[np.ix_(own, own)]

@@ -91,12 +91,12 @@ def accumulate(
     chunks: Iterable[JacobianChunk],
     residuals: Array,
     starts: Array,
-    row_weights: Array | None = None,
+    kept: Array | None = None,
     with_theta: bool = True,
 ) -> NormalEquations:
     """Sum JᵀJ and Jᵀε chunk by chunk, so that no whole Jacobian is ever held.
 
-    With `row_weights`, the chunks hold only the rows of some weight, and Jᵀε is left at zero.
+    With `kept`, the chunks hold only the rows that it marks, and Jᵀε is left at zero.
     """
     n_x, n_y = structure.order, structure.n_outputs
     width = n_x + structure.n_parameters
@@ -107,14 +107,12 @@ def accumulate(
         for rows, J, _ in chunks:
             first, last = np.searchsorted(starts, [rows.start, rows.stop - 1], side="right") - 1
             edges = np.array([rows.start, *starts[first + 1 : last + 1], rows.stop]) - rows.start
-            if row_weights is None:
+            if kept is None:
                 gradient += residuals[rows].ravel() @ J.reshape(-1, width)
                 pulls = np.einsum("ky,kyx->kx", residuals[rows], J[..., :n_x])
                 x0_gradient[first : last + 1] += np.add.reduceat(pulls, edges[:-1])
             else:
-                kept = np.flatnonzero(row_weights[rows])
-                edges = np.searchsorted(kept, edges)
-                J *= np.sqrt(row_weights[rows][kept, None, None])
+                edges = np.searchsorted(np.flatnonzero(kept[rows]), edges)
             J = J.reshape(-1, width)
             pending.append(J)
             # A product of few rows would cost more to store than to compute.

@@ -1,6 +1,6 @@
 """The negative log posterior, its gradient and its Gauss-Newton Hessian."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -97,12 +97,12 @@ class Objective:
 
     def data_equations(self, at: Evaluation, thinned: bool = False) -> NormalEquations:
         """Σ J_kᵀ Σ_e⁻¹ J_k and Σ J_kᵀ Σ_e⁻¹ ε_k."""
-        weights = self._row_weights if thinned else None
-        chunks = at.tangent.jacobians(self.whitener, None if weights is None else weights > 0)
+        whitener, kept = self._sample if thinned else (self.whitener, None)
+        chunks = at.tangent.jacobians(whitener, kept)
         if self.overlap:
             chunks = prefetched(chunks)
-        equations = accumulate(self.structure, chunks, at.whitened, self.records.starts, weights)
-        if weights is None:
+        equations = accumulate(self.structure, chunks, at.whitened, self.records.starts, kept)
+        if kept is None:
             return equations
         return equations._replace(gradient=self._data_gradient(at, at))
 
@@ -123,5 +123,10 @@ class Objective:
         return Point(*jacobian_at.tangent.pull_back(self.whitener.pull_back(at.whitened)))
 
     @cached_property
-    def _row_weights(self) -> Array | None:
-        return thinning.row_weights(self.structure, self.whitener.weights > 0, self.records.starts)
+    def _sample(self) -> tuple[Whitener, Array | None]:
+        """A whitener under which a few rows stand for all, and which rows those are."""
+        weights = self.whitener.weights
+        counts = thinning.row_weights(self.structure, weights > 0, self.records.starts)
+        if counts is None:
+            return self.whitener, None
+        return replace(self.whitener, weights=weights * np.sqrt(counts[:, None])), counts > 0

@@ -12,7 +12,7 @@ from sklpv._typing import Array
 ROWS_PER_PARAMETER = 5
 _MIN_ROWS = 1200
 _MAX_STRIDE = 16
-_HEAD = 4  # rows for each state, at the start of a record
+_HEAD = 4  # measurements for each state at the start of a record, and at least a row
 
 
 def row_weights(structure: Structure, measured: Array, starts: Array) -> Array | None:
@@ -27,7 +27,7 @@ def row_weights(structure: Structure, measured: Array, starts: Array) -> Array |
     )
     # Only a record's first rows tell of a fast initial state, so all of them stay.
     first = np.searchsorted(rows, starts)[np.searchsorted(starts, rows, side="right") - 1]
-    head = np.arange(len(rows)) - first < _HEAD * structure.order
+    head = np.arange(len(rows)) - first < structure.order * max(_HEAD // structure.n_outputs, 1)
     weights, rest = np.zeros(len(measured)), rows[~head]
     weights[rows[head]] = 1
     # Drawn at random, since a fixed stride could keep step with a periodic input.
