@@ -7,7 +7,6 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.special import expit
 
 from sklpv import LPVSSRegressor
 from sklpv._estimation.noise import Whitener
@@ -86,8 +85,8 @@ def test_a_record_that_diverges_leaves_the_others_as_they_were():
     assert_array_equal(spoilt[10:], sound[10:])
 
 
-@pytest.mark.parametrize(("activation", "exact"), [("tanh", np.tanh), ("logistic", expit)])
-def test_an_activation_is_exact_to_rounding_for_any_argument(activation, exact):
+@pytest.mark.parametrize("activation", ACTIVATIONS)
+def test_an_activation_is_exact_to_rounding_for_any_argument(activation):
     """The output is one neuron of the input."""
     structure = Structure(1, 1, 1, 0, 1, (1,), activation, "unbounded", True, intercept=True)
     theta, sizes = np.zeros(structure.n_parameters), np.geomspace(1e-300, 1e300, 999)
@@ -96,7 +95,7 @@ def test_an_activation_is_exact_to_rounding_for_any_argument(activation, exact):
     first[0, 1] = second[0, 0] = weights.output[0, 1, -1] = 1
     v = np.r_[np.linspace(-40, 40, 9999), sizes, -sizes][:, None]
     run = stream.simulate(structure, theta, np.zeros((1, 1)), v, np.zeros(1, int))
-    assert_allclose(run.outputs, exact(v), rtol=0, atol=5e-16)
+    assert_allclose(run.outputs, ACTIVATIONS[activation][0](v), rtol=2e-16, atol=5e-16)
 
 
 @pytest.mark.parametrize("short", ["theta", "v", "y", "z0"])

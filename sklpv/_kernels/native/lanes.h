@@ -38,3 +38,11 @@ static inline void exponentiate(Lanes *a) {
     Lanes series = 1 + (low + r4 * (middle + r4 * (high + r4 * (1. / 479001600))));
     *a = series * (Lanes)((((Bits)rounded + 1023) & 2047) << 52);
 }
+
+/* log(1 + a) = 2 artanh(s), for a from 0 to 1. Then s is at most 1/3, and the series ends in the
+   rounding at s^31. Four sums, which need not wait for each other. */
+static inline void log_one_plus(Lanes *a) {
+    Lanes s = *a / (2 + *a), s2 = s * s, s4 = s2 * s2, s8 = s4 * s4, sums[4] = {0};
+    for (int k = 15; k >= 0; k--) sums[k % 4] = sums[k % 4] * s8 + 2. / (2 * k + 1);
+    *a = s * (sums[0] + s2 * sums[1] + s4 * (sums[2] + s2 * sums[3]));
+}

@@ -65,9 +65,11 @@ static inline void activate(Index activation, Lanes *a, Lanes *slope) {
         *slope = *a * (1 - *a);
         break;
     case SOFTPLUS:
+        e = WHERE(*a < 0, *a, e);
         exponentiate(&e);
-        *slope = 1 / (1 + e);
-        for (int k = 0; k < LANES; k++) (*a)[k] = fmax((*a)[k], 0) + log1p(exp(-fabs((*a)[k])));
+        *slope = WHERE(*a < 0, e, ALL(1)) / (1 + e);
+        log_one_plus(&e);
+        *a = WHERE(*a < 0, ALL(0), *a) + e;
         break;
     default:
         *slope = ALL(1);
