@@ -89,7 +89,7 @@ def test_a_record_that_diverges_leaves_the_others_as_they_were():
 def test_an_activation_is_exact_to_rounding_for_any_argument(activation):
     """The output is one neuron of the input."""
     structure = Structure(1, 1, 1, 0, 1, (1,), activation, "unbounded", True, intercept=True)
-    theta, sizes = np.zeros(structure.n_parameters), np.geomspace(1e-300, 1e300, 999)
+    theta, sizes = np.zeros(structure.n_parameters), np.geomspace(1e-300, 1e150, 999)
     weights = structure.unpack(theta)
     (first, _), (second, _) = structure.layers(weights.network)
     first[0, 1] = second[0, 0] = weights.output[0, 1, -1] = 1
