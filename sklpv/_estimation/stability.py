@@ -50,6 +50,10 @@ class PolePenalty(_CornerTerm):
 
     Left free, a spare mode becomes a clock that fits the drift of the training
     record and ruins any other. A slow pole that the data need pays gladly.
+
+    The price has a kink where a complex pair meets on the real axis, which its radius alone
+    does not see coming. So the Hessian resists a pole's turn as much as its growth. A solver
+    then slides along the kink, where it would otherwise halt.
     """
 
     # Each has a row for each point of the scheduling box at which the poles are priced.
@@ -87,13 +91,12 @@ class PolePenalty(_CornerTerm):
 
     def gradient(self, theta: Array) -> Array:
         d_decay, slope, _ = self._linearise(theta)
-        return self.spread(np.einsum("ck,ckj->cj", slope, d_decay))
+        return self.spread(np.einsum("ck,ckj->cj", slope, d_decay.real))
 
     def add_hessian(self, theta: Array, hessian: Array) -> None:
         d_decay, _, curvature = self._linearise(theta)
         J = np.einsum("ck,cr,ckj->ckrj", np.sqrt(curvature), self.corners, d_decay)
-        J = J.reshape(curvature.size, -1)
-        hessian[np.ix_(self.indices, self.indices)] += J.T @ J
+        hessian[np.ix_(self.indices, self.indices)] += _gram(J.reshape(curvature.size, -1))
 
     def _decay(self, poles: Array) -> Array:
         return (1 - np.abs(poles) ** 2) * self.horizon / 2
@@ -106,8 +109,9 @@ class PolePenalty(_CornerTerm):
         return self._last[key]
 
     def _derivatives(self, theta: Array) -> tuple[Array, Array, Array]:
+        """Of each decay in its matrix, the turn as imaginary part; and two of the price in it."""
         poles, right = np.linalg.eig(self.matrices(theta))
-        d_decay = np.einsum("ck,cki,cjk->ckij", poles.conj(), _inverse(right), right).real
+        d_decay = np.einsum("ck,cki,cjk->ckij", poles.conj(), _inverse(right), right)
         decay, weight = self._decay(poles), self.weight
         near, far = (1 / (shift + np.maximum(decay, 0)) for shift in (1, 1 + self.free))
         return (
@@ -130,17 +134,16 @@ class PredictorPenalty(PolePenalty):
 
     def gradient(self, theta: Array) -> Array:
         d_decay, slope, _ = self._linearise(theta)
-        return slope[0] @ self._chain(theta, d_decay[0])
+        return slope[0] @ self._chain(theta, d_decay[0].real)
 
     def add_hessian(self, theta: Array, hessian: Array) -> None:
         d_decay, _, curvature = self._linearise(theta)
-        J = np.sqrt(curvature.T) * self._chain(theta, d_decay[0])
-        hessian += J.T @ J
+        hessian += _gram(np.sqrt(curvature.T) * self._chain(theta, d_decay[0]))
 
     def _chain(self, theta: Array, d_matrix: Array) -> Array:
         weights, n = self.structure.unpack(theta), self.structure.n_states
         at, d = self.structure.unpack(np.arange(len(theta))), d_matrix.reshape(n, n, n)
-        J = np.zeros((n, len(theta)))
+        J = np.zeros((n, len(theta)), d.dtype)
         J[:, at.state[:, 0, :n]] = d
         J[:, at.output[:, 0, :n]] = -weights.gain.T @ d
         J[:, at.gain] = -d @ weights.output[:, 0, :n].T
@@ -184,6 +187,12 @@ class Barrier(_CornerTerm):
     def _G(self, theta: Array) -> Array:
         A = self.matrices(theta)
         return (A.reshape(len(A), -1) @ self._A_to_G.T).reshape(A.shape)
+
+
+def _gram(J: Array) -> Array:
+    """The real part of JᴴJ."""
+    parts = np.vstack([J.real, J.imag])
+    return parts.T @ parts
 
 
 def _inverse(eigenvectors: Array) -> Array:

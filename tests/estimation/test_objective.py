@@ -8,6 +8,7 @@ from sklpv._estimation import noise
 from sklpv._estimation.normal_equations import Point
 from sklpv._estimation.objective import X0_VARIANCE, Objective, Prior, simulate
 from sklpv._estimation.records import Records
+from sklpv._estimation.solvers import levenberg_marquardt
 from sklpv._estimation.stability import Barrier, PolePenalty
 from sklpv._kernels.structure import Structure
 from sklpv._linear.basis import basis_directions
@@ -107,6 +108,23 @@ def test_the_pole_penalty_has_the_gradient_it_claims(case, size):
     assert_allclose(
         penalty.gradient(theta), differences(penalty.value, theta), rtol=1e-5, atol=1e-6
     )
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_solver_slides_along_a_double_pole_at_the_wall(seed):
+    """The data pull two poles out of the unit circle, so they meet at 1, on the price's kink."""
+    structure = Structure(2, 1, 1, feedthrough=False, intercept=False)
+    u, theta = np.random.default_rng(seed).normal(size=(60, 1)), np.zeros(structure.n_parameters)
+    y = lfilter([0, 0.02], np.poly([1.02, 1.02]), u, axis=0)
+    weights = structure.unpack(theta)
+    weights.state[:, 0], weights.output[0, 0, 0] = [[0.9, 0.1, 0], [-0.1, 0.9, 0.2]], 1
+    penalty, prior = PolePenalty.of(structure, 60, 3.0), Prior(theta, np.ones(len(theta)))
+    whitener = noise.Whitener.of(np.eye(1) * y.var() / 100, y)
+    cost = Objective(structure, Records(u, y, np.zeros(1, int)), whitener, prior, (penalty,))
+    start = cost.evaluate(Point(theta, np.zeros((1, 2))))
+    solution = levenberg_marquardt.minimise(cost, start, 60, 1e-9)
+    assert_allclose(np.linalg.eigvals(penalty.matrices(solution.best.point.theta)), 1, atol=0.03)
+    assert solution.damping < 1e6  # a solver caught on the kink ends above 1e11
 
 
 def test_the_barrier_has_the_derivatives_it_claims_and_is_infinite_outside(case):
