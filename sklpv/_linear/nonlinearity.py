@@ -18,6 +18,7 @@ from sklpv._typing import Array
 
 _N_SCHEDULING = 6
 _MAX_PARAMETERS = 600
+_SHARPNESS = 2.0  # such a variable turns within half of its signal's spread
 _RIDGE = 1e-9
 
 
@@ -40,6 +41,8 @@ def p_value(fit: Fit, template: Structure, records: Records, settings: Settings)
     theta = np.append(theta, fit.point.theta[linear.plant.n_parameters :])
     for W, b in scheduled.layers(scheduled.unpack(theta).network):
         W[:], b[:] = rng.normal(size=W.shape) / np.sqrt(W.shape[1]), rng.normal(size=b.shape) / 2
+        # A blend of signals blurs a valve's dead zone, so half see one alone, the inputs first.
+        W[1::2] = _SHARPNESS * np.resize(np.eye(W.shape[1])[::-1], W[1::2].shape)
     states = simulate(linear, fit.point, records).states
     whitener = Whitener.of(residuals.covariance, records.y, residuals.weights)
     tangent = Tangent(scheduled, theta, states, records.v, records.starts, records.y)

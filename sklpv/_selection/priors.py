@@ -25,6 +25,7 @@ LTI_FREEDOM, FRESH_FREEDOM = 1000.0, 3.0
 MAX_SHIFT = 3.0  # of a group's share of the variance, in one stage
 # The network is free from the start to find its features. The matrices decide what they add.
 NETWORK_GAIN = 0.2  # the variance of its first weights, times the fan-in
+SHARP_GAIN = 4.0  # gentle neurons are nearly linear, and slow to find a dead zone
 NETWORK_VARIANCE, NETWORK_RELAXATION = 0.1, 1.3
 # Its prior is centred on those weights and drifts to zero, where at first it would be erased.
 _REMEMBERED = 0.3
@@ -41,11 +42,12 @@ class Recipe(NamedTuple):
     products: bool = True  # rho times x and u; without them rho only adds a term
     inputs: bool = True  # without them the plant is driven linearly
     fresh: bool = False  # forget the linear model, which a strong nonlinearity misleads
+    gain: float = NETWORK_GAIN
 
 
 RECIPES = (
     Recipe(),
-    Recipe(output=False),
+    Recipe(output=False, gain=SHARP_GAIN),
     Recipe(fresh=True),
     Recipe(output=False, inputs=False),
     Recipe(state=False),
@@ -96,7 +98,7 @@ def _colour(prior: Fit, records: Records) -> float:
 def _automatic_start(fit: Fit, recipe: Recipe, n_samples: float, rng: np.random.Generator) -> Fit:
     structure, theta = fit.structure, fit.point.theta.copy()
     for W, b in structure.layers(structure.unpack(theta).network):
-        W[:] = rng.normal(size=W.shape) * np.sqrt(NETWORK_GAIN / W.shape[1])
+        W[:] = rng.normal(size=W.shape) * np.sqrt(recipe.gain / W.shape[1])
         if b is not None:
             b[:] = 0.3 * rng.normal(size=b.shape)
     emphasis, network = _emphasis(structure, recipe), _is_network(structure)

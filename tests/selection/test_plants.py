@@ -173,6 +173,25 @@ def test_the_order_is_that_of_the_nonlinear_model_and_not_of_its_prior():
 
 
 @pytest.mark.slow
+def test_a_valve_with_a_dead_zone_is_seldom_taken_for_linear():
+    """It saturates too, so that a line is a fair fit and a gentle curve no better."""
+
+    def plant(u):
+        valve = np.clip(u - np.clip(u, -0.4, 0.4), -1.2, 1.2)
+        return lfilter([0, 0.11, 0.1], [1, -1.47, 0.67], valve[:, 0])
+
+    errors = []
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        u, new = lfilter([0.6], [1, -0.8], rng.normal(size=(2, 500, 1)), axis=1)
+        y, truth = plant(u), plant(new)
+        y += 0.02 * y.std() * rng.normal(size=len(y))
+        model = LPVSSRegressor(2, random_state=seed).fit(u, y)
+        errors.append(rms((model.predict(new) - truth)[20:]) / truth.std())
+    assert np.sum(np.array(errors) > 0.08) <= 2, errors  # a linear model errs by 0.16
+
+
+@pytest.mark.slow
 def test_dynamics_that_the_linear_model_misses_whole_are_found():
     """The output is so smooth that the score test sees nothing in the innovations."""
     rng = np.random.default_rng(2)

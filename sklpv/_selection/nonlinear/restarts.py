@@ -20,6 +20,7 @@ PATIENCE = 3  # stages without a gain
 MIN_STAGE = 5  # held-out error often rises before a restart finds its nonlinearity
 TRAINING_SHARE = 0.3
 LEAST_GAIN = 0.02
+_BREAKTHROUGH = 0.08  # a stage's gain in training; the held-out error follows a stage or two later
 
 
 @dataclass(frozen=True)
@@ -106,7 +107,9 @@ def _advance(probe: Probe, settings: Settings, restart: _Restart) -> _Restart:
     latest = _scored(restart.latest, outcome.fit, probe, settings)
     best = max(best, latest, key=lambda candidate: candidate.gain)
     last = best.stage + PATIENCE if best.gains[0] > LEAST_GAIN else 0
-    return _Restart(latest, priors.relax(*outcome), best, latest.stage >= max(last, MIN_STAGE))
+    rising = restart.latest.score and latest.gains[1] > restart.latest.gains[1] + _BREAKTHROUGH
+    finished = latest.stage >= max(last, MIN_STAGE) and not rising
+    return _Restart(latest, priors.relax(*outcome), best, finished)
 
 
 def _scored(previous: Candidate, fit: Fit, probe: Probe, settings: Settings) -> Candidate:
