@@ -7,6 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.special import expit
 
 from sklpv import LPVSSRegressor
 from sklpv._estimation.noise import Whitener
@@ -85,17 +86,27 @@ def test_a_record_that_diverges_leaves_the_others_as_they_were():
     assert_array_equal(spoilt[10:], sound[10:])
 
 
-@pytest.mark.parametrize("activation", ACTIVATIONS)
-def test_an_activation_is_exact_to_rounding_for_any_argument(activation):
+@pytest.mark.parametrize(
+    ("activation", "exact", "largest", "rtol"),
+    [
+        ("tanh", np.tanh, 1e300, 0),
+        ("logistic", expit, 1e300, 0),
+        # These are unbounded, so rho times u would overflow.
+        ("softplus", lambda a: np.logaddexp(a, 0), 1e150, 2e-16),
+        ("relu", lambda a: np.maximum(a, 0), 1e150, 0),
+        ("identity", lambda a: a, 1e150, 0),
+    ],
+)
+def test_an_activation_is_exact_to_rounding_for_any_argument(activation, exact, largest, rtol):
     """The output is one neuron of the input."""
     structure = Structure(1, 1, 1, 0, 1, (1,), activation, "unbounded", True, intercept=True)
-    theta, sizes = np.zeros(structure.n_parameters), np.geomspace(1e-300, 1e150, 999)
+    theta, sizes = np.zeros(structure.n_parameters), np.geomspace(1e-300, largest, 999)
     weights = structure.unpack(theta)
     (first, _), (second, _) = structure.layers(weights.network)
     first[0, 1] = second[0, 0] = weights.output[0, 1, -1] = 1
     v = np.r_[np.linspace(-40, 40, 9999), sizes, -sizes][:, None]
     run = stream.simulate(structure, theta, np.zeros((1, 1)), v, np.zeros(1, int))
-    assert_allclose(run.outputs, ACTIVATIONS[activation][0](v), rtol=2e-16, atol=5e-16)
+    assert_allclose(run.outputs, exact(v), rtol=rtol, atol=5e-16)
 
 
 @pytest.mark.parametrize("short", ["theta", "v", "y", "z0"])
