@@ -110,11 +110,8 @@ def _select(records: Records, max_lags: int, ma_poles: tuple[float, ...]) -> Arm
         return best
     rows, held = np.flatnonzero(usable.any(axis=1)), _held(records)
     sizes, counts = n_y * np.arange(max_lags + 1), usable.sum(axis=0)
-    past, w, usable = (
-        rows[:, None] - np.arange(1, max_lags + 1),
-        np.nan_to_num(w[rows]),
-        usable[rows],
-    )
+    past = rows[:, None] - np.arange(1, max_lags + 1)
+    w, usable = np.nan_to_num(w[rows]), usable[rows]
     for pole in ma_poles:
         d = _moving_average(held, pole, records.starts).take(past, axis=0).reshape(len(rows), -1)
         factors = _regressions(d, w, usable)

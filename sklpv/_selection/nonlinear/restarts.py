@@ -10,6 +10,7 @@ from sklpv._estimation.noise import estimate_covariance
 from sklpv._parallel import Workers
 from sklpv._selection import priors
 from sklpv._selection.folds import Fold, Score
+from sklpv._selection.linear_search import CLEAR_GAIN
 from sklpv._selection.nonlinear.probe import Probe
 from sklpv._selection.nonlinear.slow_modes import count_slow_modes
 from sklpv._selection.report import Design
@@ -20,7 +21,6 @@ PATIENCE = 3  # stages without a gain
 MIN_STAGE = 5  # held-out error often rises before a restart finds its nonlinearity
 TRAINING_SHARE = 0.3
 LEAST_GAIN = 0.02
-_BREAKTHROUGH = 0.08  # a stage's gain in training; the held-out error follows a stage or two later
 
 
 @dataclass(frozen=True)
@@ -107,7 +107,8 @@ def _advance(probe: Probe, settings: Settings, restart: _Restart) -> _Restart:
     latest = _scored(restart.latest, outcome.fit, probe, settings)
     best = max(best, latest, key=lambda candidate: candidate.gain)
     last = best.stage + PATIENCE if best.gains[0] > LEAST_GAIN else 0
-    rising = restart.latest.score and latest.gains[1] > restart.latest.gains[1] + _BREAKTHROUGH
+    # The held-out error follows a breakthrough in training a stage or two later.
+    rising = restart.latest.score and latest.gains[1] > restart.latest.gains[1] + CLEAR_GAIN
     finished = latest.stage >= max(last, MIN_STAGE) and not rising
     return _Restart(latest, priors.relax(*outcome), best, finished)
 
