@@ -153,11 +153,15 @@ def _held(records: Records) -> Array:
 
 
 def _not_explosive(structure: Structure, arma: Arma) -> Array:
-    """Shrink Θ until the disturbance at most drifts."""
-    n_lags = arma.coefficients.shape[1] // structure.n_outputs
-    F, G = replace(structure, n_lags=n_lags, ma_pole=arma.ma_pole).lag_matrices
-    for shrinkage in [0.0, *np.geomspace(1e-5, 1, 40)]:
-        coefficients = (1 - shrinkage) * arma.coefficients
-        if np.abs(np.linalg.eigvals(F + G @ coefficients)).max(initial=0) <= 1:
-            break
-    return coefficients
+    """Scale the poles, all alike, so that the disturbance at most drifts.
+
+    Scaling Θ itself would scatter the clustered poles of a smooth drift, some of them outwards.
+    """
+    n_y, (coefficients, ma_pole) = structure.n_outputs, arma
+    n_lags = coefficients.shape[1] // n_y
+    F, G = replace(structure, n_lags=n_lags, ma_pole=ma_pole).lag_matrices
+    radius = np.abs(np.linalg.eigvals(F + G @ coefficients)).max(initial=0)
+    if radius <= 1:
+        return coefficients
+    own = ma_pole / (1 - ma_pole) * np.eye(*coefficients.shape)  # the average's own memory
+    return (coefficients + own) / radius ** np.arange(1, n_lags + 1).repeat(n_y) - own
