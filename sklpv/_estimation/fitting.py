@@ -8,7 +8,7 @@ import numpy as np
 
 from sklpv._estimation import noise
 from sklpv._estimation.normal_equations import Point
-from sklpv._estimation.objective import Objective, Prior, Solution, simulate
+from sklpv._estimation.objective import FROZEN, Objective, Prior, Solution, simulate
 from sklpv._estimation.records import Records
 from sklpv._estimation.solvers import levenberg_marquardt
 from sklpv._estimation.stability import Barrier, PolePenalty, PredictorPenalty
@@ -20,7 +20,6 @@ _STAGE = {"lm": 4, "lbfgs": 200}  # iterations under one prior of a search
 _MAX_VARIANCE = 10.0  # of an automatic prior; all signals and states are of size 1
 _CORNER_WEIGHT = 0.3
 _PREDICTOR_WEIGHT = 10.0
-FROZEN = 1e-24  # a prior variance that holds a parameter still
 _DIVERGED = 1e12  # a scaled error beyond this is no start for a solver
 _MAX_PENALISED_SCHEDULING = 6  # the corners double with each variable
 

@@ -67,21 +67,20 @@ def reconcile(fit: Fit, records: Records, settings: Settings, limit: float) -> F
     """Refit a free-run model to its one-step error as well, if the log of that exceeds `limit`.
 
     A free run hardly sees the fast response of a finely sampled plant, on which a forecast rests.
-    Halfway there, a long ARMA model already hides what is still wrong. So it goes all the way.
+    A long ARMA model hides what is wrong with it, until the input is rougher than in training.
     """
-    error = _one_step_error(with_arma(fit, records), records, settings.robust)
+    error = _one_step_error(fit, records, settings.robust)
     if not limit < error < np.inf:
         return fit
-    error = np.inf
     for _ in range(_ROUNDS):
         refit = converge_on_both(without_disturbance(fit), records, settings.rounds(2))
         fit, last = replace(refit, converged=fit.converged), error
-        error = _one_step_error(with_arma(fit, records, JOINT_LAGS), records, settings.robust)
+        error = _one_step_error(fit, records, settings.robust)
         if not error < last - _LEAST_GAIN:
             break
     return fit
 
 
 def _one_step_error(fit: Fit, records: Records, robust: bool) -> float:
-    innovations = innovations_of(fit, records, robust)
+    innovations = innovations_of(with_arma(fit, records, JOINT_LAGS), records, robust)
     return innovations.log_rms if innovations else np.inf

@@ -18,6 +18,7 @@ from sklpv._parallel import prefetched
 from sklpv._typing import Array
 
 X0_VARIANCE = 10.0  # the prior on every initial state, in the whitened basis
+FROZEN = 1e-24  # a prior variance that holds a parameter still
 
 
 class Prior(NamedTuple):
@@ -80,7 +81,7 @@ class Objective:
 
     def penalty(self, point: Point) -> float:
         squares = np.sum((point.theta - self.prior.mean) ** 2 / self.prior.variance)
-        squares += np.sum(point.x0**2) / X0_VARIANCE
+        squares += np.sum(point.x0**2 / self._x0_variance)
         if not np.isfinite(squares):
             return np.inf
         return squares / 2 + sum(term.value(point.theta) for term in self.stability)
@@ -89,7 +90,7 @@ class Objective:
         d_theta = (point.theta - self.prior.mean) / self.prior.variance
         for term in self.stability:
             d_theta += term.gradient(point.theta)
-        return Point(d_theta, point.x0 / X0_VARIANCE)
+        return Point(d_theta, point.x0 / self._x0_variance)
 
     def gradient(self, at: Evaluation, jacobian_at: Evaluation | None = None) -> Point:
         """Jᵀ ε plus the prior's pull. The Jacobian may be that of a nearby point."""
@@ -115,12 +116,22 @@ class Objective:
         return NormalEquations(
             hessian,
             data.x0_theta,
-            data.x0_x0 + np.eye(self.structure.order) / X0_VARIANCE,
+            data.x0_x0 + np.eye(self.structure.order) / self._x0_variance[:, None],
             data.gradient.plus(self.penalty_gradient(at.point)),
         )
 
     def _data_gradient(self, at: Evaluation, jacobian_at: Evaluation) -> Point:
         return Point(*jacobian_at.tangent.pull_back(self.whitener.pull_back(at.whitened)))
+
+    @cached_property
+    def _x0_variance(self) -> Array:
+        """No disturbance acts on a guess. Its free decay would take up the plant's errors."""
+        records = self.records
+        variance = np.full((len(records.starts), self.structure.order), X0_VARIANCE)
+        if records.target_variance is not None:
+            guessed = records.target_variance[records.starts].any(axis=1)
+            variance[guessed, self.structure.n_states :] = FROZEN
+        return variance
 
     @cached_property
     def _sample(self) -> tuple[Whitener, Array | None]:

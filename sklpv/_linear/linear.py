@@ -7,9 +7,9 @@ import numpy as np
 
 from sklpv._estimation import noise
 from sklpv._estimation.disturbance import JOINT_LAGS, with_arma
-from sklpv._estimation.fitting import FROZEN, Fit, Settings, converge, residuals_of
+from sklpv._estimation.fitting import Fit, Settings, converge, residuals_of
 from sklpv._estimation.normal_equations import Point, accumulate
-from sklpv._estimation.objective import X0_VARIANCE, Evaluation, Objective, Prior, simulate
+from sklpv._estimation.objective import FROZEN, X0_VARIANCE, Evaluation, Objective, Prior, simulate
 from sklpv._estimation.records import Records
 from sklpv._estimation.stability import PolePenalty
 from sklpv._kernels.structure import Structure

@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import chdtrc
 
-from sklpv._estimation.fitting import FROZEN, Fit, Settings, stage
+from sklpv._estimation.fitting import Fit, Settings, stage
 from sklpv._estimation.normal_equations import Point
+from sklpv._estimation.objective import FROZEN
 from sklpv._estimation.records import Records
 from sklpv._kernels.structure import Structure
 from sklpv._linear.arx import RIDGE, affordable_lags

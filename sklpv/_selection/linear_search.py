@@ -7,8 +7,8 @@ from functools import cached_property, partial
 import numpy as np
 
 from sklpv._estimation.disturbance import JOINT_LAGS, with_arma
-from sklpv._estimation.fitting import FROZEN, Fit, Settings, converge, residuals_of
-from sklpv._estimation.objective import simulate
+from sklpv._estimation.fitting import Fit, Settings, converge, residuals_of
+from sklpv._estimation.objective import FROZEN, simulate
 from sklpv._estimation.records import Records
 from sklpv._estimation.solvers.levenberg_marquardt import MIN_DAMPING
 from sklpv._kernels.structure import Structure

@@ -5,7 +5,13 @@ import pytest
 
 from sklpv._estimation.disturbance import with_arma, without_disturbance
 from sklpv._estimation.fitting import Settings, residuals_of
-from sklpv._estimation.free_run import Guesses, converge_on_both, leaves_drift, reconcile
+from sklpv._estimation.free_run import (
+    Guesses,
+    converge_on_both,
+    converge_with_guesses,
+    leaves_drift,
+    reconcile,
+)
 from sklpv._estimation.records import Records
 from sklpv._kernels.structure import Structure
 from sklpv._linear import linear
@@ -59,6 +65,16 @@ def test_a_fit_to_both_errors_follows_guesses_only_as_far_as_they_are_sure():
 
     assert gain(1e3 * step) == pytest.approx(4, abs=0.15)
     assert gain(1e-6 * step) == pytest.approx(5, abs=0.15)
+
+
+def test_a_drift_cannot_explain_a_guess_away():
+    u, noise = np.random.default_rng(0).normal(size=(2, 500))
+    fit, records = fitted_lag(u, 0.1 * np.cumsum(noise), joint=True)
+    v = np.zeros((30, 1))
+    runs = Records(v, v + 5, np.zeros(1, int), v + 1e-4)
+    refit = converge_with_guesses(fit, records, Guesses(runs, np.zeros((1, 1))), Settings())
+    (a, _, b), (c, _, d) = (m[0, 0] for m in refit.structure.unpack(refit.point.theta)[:3:2])
+    assert c * b / (1 - a) + d == pytest.approx(5, abs=0.05)
 
 
 @pytest.mark.parametrize("n", [500, 5000])

@@ -48,6 +48,15 @@ def test_a_servo_forecasts_pulses_that_its_smooth_training_input_lacked(seed):
     assert np.abs(model.predict_ahead(u, y, 10) - y)[100:].max() < effect
 
 
+@pytest.mark.parametrize("seed", [3, 7])
+def test_a_servo_model_that_is_chosen_for_its_free_run_forecasts_pulses_too(seed):
+    model = plants.bla(n_states=None).fit(*plants.servo(16000, seed))
+    u, y = plants.servo(2000, seed + 10, pulse=3.0)
+    effect = 0.4 * 3.0 * 0.01**2 / 2
+    assert model.selection_.chosen.disturbance == "residual"
+    assert plants.rms((model.predict_ahead(u, y, 10) - y)[100:]) < effect / 2
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_a_smooth_input_logged_with_noise_shows_no_feedback_and_keeps_a_real_feedthrough(seed):
     u = cases.lag(cases.lag(np.random.default_rng(seed).normal(size=6000), 1, 40), 1, 40)
