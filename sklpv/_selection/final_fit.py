@@ -91,7 +91,7 @@ def reconciled(
     """A model chosen for its free run must not forecast far worse than a linear one."""
     if design.disturbance != "residual" or not search.may_fit_free_run:
         return fit
-    best = min(model.bic for model in search.models.values())
+    best = min(model.cost for model in search.models.values())
     return reconcile(fit, records, settings, best + np.log(_FAR_WORSE))
 
 

@@ -8,14 +8,14 @@ import numpy as np
 
 from sklpv._estimation.disturbance import JOINT_LAGS, with_arma
 from sklpv._estimation.fitting import Fit, Settings, converge, residuals_of
-from sklpv._estimation.objective import FROZEN, simulate
+from sklpv._estimation.objective import simulate
 from sklpv._estimation.records import Records
 from sklpv._estimation.solvers.levenberg_marquardt import MIN_DAMPING
 from sklpv._kernels.structure import Structure
 from sklpv._linear import linear, relevance
 from sklpv._linear.basis import Affine
 from sklpv._parallel import Workers
-from sklpv._selection import priors
+from sklpv._selection import evidence, priors
 from sklpv._selection.folds import Fold, Score, is_long, make_folds
 from sklpv._selection.report import Design
 from sklpv._typing import Array
@@ -34,19 +34,18 @@ _TOL = 0.02
 class LinearModel:
     design: Design
     fit: Fit  # on the search's records
-    hqc: float  # Hannan and Quinn's criterion for each measurement, in units of the log error
-    bic: float
+    cost: float  # the negative log evidence for each measurement, in units of the log error
     white: bool  # whether a free run leaves white residuals
     validate: Callable[[], list[tuple[Fit, Score]]]
 
     @cached_property
     def folds(self) -> list[tuple[Fit, Score]]:
-        """They cost as much as the fit, and an information criterion often decides alone."""
+        """They cost as much as the fit, and the evidence often decides alone."""
         return self.validate()
 
     @property
     def held_out(self) -> float:
-        return float(np.mean([s.held_out for _, s in self.folds])) if self.folds else self.bic
+        return float(np.mean([s.held_out for _, s in self.folds])) if self.folds else self.cost
 
     @property
     def loss(self) -> float:
@@ -125,10 +124,11 @@ class LinearSearch:
         for form in self.forms[1:]:
             rival = self.model(best.design._replace(disturbance=form))
             rivals.append(rival if n_states else self._descend(rival))
-        if white := [model for model in self.models.values() if model.white]:
-            return min(white, key=lambda model: model.bic)  # whose assumptions then hold
+        limit = min(model.cost for model in self.models.values()) + CLEAR_GAIN
+        if white := [m for m in self.models.values() if m.white and m.cost < limit]:
+            return min(white, key=lambda model: model.cost)  # whose assumptions then hold
         general, *simpler = rivals
-        if any(m.hqc <= general.hqc and m.loss < general.loss + CLEAR_GAIN for m in simpler):
+        if any(m.cost <= general.cost and m.loss < general.loss + CLEAR_GAIN for m in simpler):
             rivals = simpler
         best = min(rivals, key=lambda model: model.loss)
         # The residual form may forecast worse for now: its final fit reconciles the two.
@@ -208,14 +208,14 @@ class LinearSearch:
             while best.design.delay[j]:
                 delay = tuple(d - (k == j) for k, d in enumerate(best.design.delay))
                 model = self.model(best.design._replace(delay=delay))
-                if model.bic >= best.bic:
+                if model.cost >= best.cost:
                     break
                 best = model
         # A gradual onset looks like dead time, but is better left to a state or two.
         alike = self.model(best.design._replace(delay=(0,) * len(self.delay)))
         prompt = alike if fixed_order else self._climb(alike)
-        gain = max(alike.held_out - best.held_out, alike.bic - best.bic)
-        return best if gain > CLEAR_GAIN and best.bic < prompt.bic else prompt
+        gain = max(alike.held_out - best.held_out, alike.cost - best.cost)
+        return best if gain > CLEAR_GAIN and best.cost < prompt.cost else prompt
 
     def _fit(self, design: Design) -> Fit:
         records = self.training(design.delay)
@@ -235,17 +235,13 @@ class LinearSearch:
 
     def _scored(self, design: Design, fit: Fit) -> LinearModel:
         records, robust = self.training(design.delay), self.settings.robust
-        hqc, bic, white = np.inf, np.inf, False
+        cost, white = np.inf, False
         if residuals := residuals_of(fit, records, robust):
-            size = np.sum(fit.prior_variance > FROZEN) - design.n_states**2  # less the basis
-            count = max(residuals.count / residuals.correlation_time, 3.0)
-            prices = np.log(np.log(count)), np.log(count) / 2
-            cost = residuals.log_rms + linear.pole_price(fit, records, self.settings) / count
-            hqc, bic = (float(cost + size * price / count) for price in prices)
+            cost = evidence.cost(fit, records, residuals, self.settings)
             if not fit.structure.has_disturbance:
                 white = not with_arma(fit, records, robust=robust).structure.has_disturbance
         validate = partial(self._validate, design, fit, self.settings)
-        return LinearModel(design, fit, hqc, bic, white, validate)
+        return LinearModel(design, fit, cost, white, validate)
 
     def _validate(self, design: Design, fit: Fit, settings: Settings) -> list[tuple[Fit, Score]]:
         settings = replace(settings, solver="lm", max_iter=_FOLD_ITER, tol=_TOL)
@@ -265,6 +261,5 @@ class LinearSearch:
 def _earns_its_size(larger: LinearModel, smaller: LinearModel) -> bool:
     """Folds start from a fit to all the rows, which flatters a size: so the fit must agree."""
     if larger.white and smaller.white:
-        return larger.bic < smaller.bic
-    needed = LEAST_GAIN if larger.bic < smaller.bic else CLEAR_GAIN
-    return larger.hqc < smaller.hqc and smaller.held_out - larger.held_out > needed
+        return larger.cost < smaller.cost
+    return larger.cost < smaller.cost and smaller.held_out - larger.held_out > LEAST_GAIN
