@@ -9,7 +9,7 @@ from sklpv._estimation.objective import Evaluation, Objective
 from sklpv._kernels.structure import Structure
 from sklpv._typing import Array
 
-REVISION = 5
+REVISION = 6
 _N_SHIFTS, _N_BLOCKS = 24, 8
 
 

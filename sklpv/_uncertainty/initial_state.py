@@ -1,6 +1,6 @@
 """What is known of the state at the start of a record."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ from sklpv._typing import Array
 _N_REFINED = 3
 _MAX_ITER = 20
 _HEAD_ROWS = 128
+_STEP = 1e-4  # of a finite difference in the scaled outputs
 
 
 @dataclass(frozen=True)
@@ -86,6 +87,35 @@ def estimate(
     gain = root @ (root.T @ (precision @ prior.gain - equations.x0_theta[0]))
     shrinkage = np.linalg.slogdet(root)[1] - np.linalg.slogdet(prior.root)[1]
     return Belief(best.x, gain, root), shrinkage - best.cost / 2
+
+
+def with_level(
+    structure: Structure, theta: Array, record: Records, noise: Array, belief: Belief, prior: Array
+) -> tuple[Belief, Array]:
+    """Estimate a constant in each output too, of variance `prior`. `belief` took it to be 0."""
+    whitener, v, starts, y = Whitener.of(noise, record.y), record.v, record.starts, record.y
+
+    def run(level: Array) -> tuple[Array, Array]:
+        shifted = y - level
+        states, outputs, _ = stream.simulate(
+            structure, theta, belief.mean[None], v, starts, shifted
+        )
+        return states, whitener.whiten(outputs - shifted)
+
+    steps = _STEP * np.eye(len(prior))
+    with np.errstate(all="ignore"):  # the run may diverge
+        states, errors = run(np.zeros(len(prior)))
+        J = np.array([run(step)[1] - errors for step in steps]) / _STEP
+        tangent = Tangent(structure, theta, states, v, starts, y)
+        # What the state can explain says nothing of the level.
+        pulls = np.array([tangent.pull_back(whitener.pull_back(j))[1][0] for j in J])
+        shared = pulls @ belief.root
+        precision = np.einsum("ity,jty->ij", J, J) - shared @ shared.T
+    if not np.isfinite(precision).all():
+        return belief, np.zeros(len(prior))
+    gradient = np.tensordot(J, errors, 2)
+    level = -prior * np.linalg.solve(np.eye(len(prior)) + precision * prior, gradient)
+    return replace(belief, mean=belief.mean - belief.root @ (level @ shared)), level
 
 
 def for_records(

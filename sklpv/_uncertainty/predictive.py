@@ -45,6 +45,7 @@ class Start:
     age: int = 0  # the rows simulated before this start
     unseen: Array | int = 0  # the rows since each output was last measured
     exact: bool = False  # given by the user, in the basis of the fitted model
+    level: Array | float = 0.0  # that a drift has added to the outputs; `history` is without it
 
 
 @dataclass(frozen=True)
@@ -120,9 +121,16 @@ class Predictor:
         usual, usual_evidence = estimate(
             self.structure, self.theta, prior=typical, guesses=typical.mean[None]
         )
+        is_usual, level = usual_evidence > evidence + _USUAL_MARGIN, np.zeros(y.shape[1])
+        belief = usual if is_usual else belief
+        if self._level_variance.any():
+            belief, level = initial_state.with_level(
+                self.structure, self.theta, record, noise, belief, self._level_variance
+            )
+            estimate = partial(estimate, record=replace(record, y=y - level))
         others = [other.translate(belief.mean) for other in self.others]
-        if usual_evidence > evidence + _USUAL_MARGIN:
-            belief, shift = usual, usual.mean - typical.mean
+        if is_usual:
+            shift = belief.mean - typical.mean
             others = [
                 x + shift @ o.translation[:-1]
                 for o, x in zip(self.others, self._typical_others(), strict=True)
@@ -138,7 +146,9 @@ class Predictor:
                 for o, x in zip(self.others, others, strict=True)
             ]
         n_vague = self.n_past if len(y) < self.n_past else 0
-        return Start(belief, others, past, np.zeros_like(belief.root), y, n_vague)
+        return Start(
+            belief, others, past, np.zeros_like(belief.root), y - level, n_vague, level=level
+        )
 
     def anywhere(
         self, states: Array, widen: float = 1.0, n_parameters: int | None = None
@@ -274,7 +284,7 @@ class Predictor:
 
     def _n_steps(self, start: Start, length: int) -> Array:
         """How many steps of a drift the disturbance model leaves out, by each row."""
-        onset = (drift.ONSET * self.model.counts / len(self.model.posterior.x0)).astype(int)
+        onset = (drift.ONSET * self._length).astype(int)
         unseen = drift.rows_unseen(self._history(start, length), start.unseen)[:-1]
         return np.maximum(unseen - onset, 0)
 
@@ -327,9 +337,9 @@ class Predictor:
     def _simulate(
         self, structure: Structure, theta: Array, z0: Array, v: Array, start: Start
     ) -> stream.Trajectory:
-        return stream.simulate(
-            structure, theta, z0[None], v, _ONE_RECORD, self._history(start, len(v))
-        )
+        history = self._history(start, len(v))
+        run = stream.simulate(structure, theta, z0[None], v, _ONE_RECORD, history)
+        return run._replace(outputs=run.outputs + start.level)
 
     def _tangent(self, prediction: Prediction, start: Start) -> Tangent:
         v, y = prediction.signals, self._history(start, len(prediction.mean))
@@ -374,6 +384,17 @@ class Predictor:
     @cached_property
     def _regime(self) -> Array:
         return self.model.regime_states()
+
+    @property
+    def _length(self) -> Array:
+        """The measurements of each output in an average training record."""
+        return self.model.counts / len(self.model.posterior.x0)
+
+    @property
+    def _level_variance(self) -> Array:
+        """A random walk ends a third of its whole variance away from its mean over the record."""
+        calibration = self.model.calibration
+        return calibration.drift_variance * self._length / 3 * (calibration.revision > 5)
 
     @property
     def _pasts(self) -> Array:

@@ -1,12 +1,19 @@
 """The random walk that the bands add to the disturbance model."""
 
+import copy
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.optimize import least_squares
 from scipy.signal import lfilter
 
 import sklpv
+from sklpv._estimation.records import Records
+from sklpv._kernels import stream
+from sklpv._kernels.structure import Structure
 from sklpv._uncertainty import drift
+from sklpv._uncertainty.initial_state import Belief, estimate, with_level
 from sklpv.metrics import coverage
 from tests import plants
 from tests.forecasting.cases import model_of
@@ -72,3 +79,34 @@ def test_draws_blocks_and_files_carry_the_walk(tmp_path):
     assert_allclose(draws.std(axis=-1), whole.std[700:], rtol=0.07)
     sklpv.save(model, tmp_path / "model.sklpv")
     assert_allclose(sklpv.load(tmp_path / "model.sklpv").predict_std(u, y_init=y[:20]), whole.std)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_level_and_the_state_are_those_of_least_squares(seed):
+    rng, structure = np.random.default_rng(seed), Structure(2, 1, 2, n_lags=1, ma_pole=0.5)
+    theta, y = 0.3 * rng.normal(size=structure.n_parameters), rng.normal(size=(15, 2))
+    y[rng.random(y.shape) < 0.2] = np.nan
+    record, noise = Records.single(rng.normal(size=(15, 1)), y), np.diag([0.25, 0.25])
+    prior, variance = Belief.independent(np.zeros(4), np.eye(4), len(theta)), np.array([2.0, 0.1])
+    belief, _ = estimate(structure, theta, record, noise, prior, prior.mean[None])
+    belief, level = with_level(structure, theta, record, noise, belief, variance)
+
+    def errors(unknowns):
+        z, c = np.split(unknowns, [4])
+        outputs = stream.simulate(structure, theta, z[None], record.v, ONE_RECORD, y - c).outputs
+        return np.r_[(outputs + c - y)[np.isfinite(y)] / 0.5, z, c / np.sqrt(variance)]
+
+    assert_allclose(np.r_[belief.mean, level], least_squares(errors, np.zeros(6)).x, atol=1e-5)
+
+
+def test_a_simulation_keeps_the_level_that_a_walk_has_reached_unless_saved_before_it_did():
+    errors = []
+    for seed in range(10):
+        u, y = plants.drifting(800, seed)
+        model, later = plants.bla(n_states=1).fit(u[:400], y[:400]), y[400:] + 1
+        earlier = copy.deepcopy(model)
+        object.__setattr__(earlier._fitted.identified.calibration, "revision", 5)
+        runs = [each.predict(u[400:], y_init=later[:20]) for each in (model, earlier)]
+        errors.append([plants.rms(run - later) for run in runs])
+    now, before = np.mean(errors, axis=0)
+    assert now < 0.75 * before
