@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from sklpv._estimation.disturbance import with_arma, without_disturbance
 from sklpv._estimation.fitting import Fit, Settings, converge, residuals_of
 from sklpv._estimation.free_run import reconcile
 from sklpv._estimation.normal_equations import Point
@@ -21,14 +22,14 @@ from sklpv._selection.nonlinear.restarts import Candidate
 from sklpv._selection.report import Design
 from sklpv._uncertainty import initial_state
 
-_FAR_WORSE = 1.5  # times the linear model's one-step error
+_FAR_WORSE = 1.5  # times an error that a linear model has reached
 
 
 def of_linear(search: LinearSearch, model: LinearModel) -> tuple[Fit, Records]:
     """Return the fit, and the records that its initial states belong to."""
     settings, design, records = search.settings, model.design, search.data(model.design.delay)[0]
     fit = search.on_all_records(model)
-    fit = priors.embed(fit.structure, fit, settings)
+    fit = scored = priors.embed(fit.structure, fit, settings)
     wide, automatic = fit.prior_variance, settings.lti_variance is None and not search.given
     if shrink := automatic and fit.structure.n_inputs > 1 and not is_long(search.records):
         fit = relevance.doubt_inputs(fit, search.idle)
@@ -39,6 +40,13 @@ def of_linear(search: LinearSearch, model: LinearModel) -> tuple[Fit, Records]:
     fit, records = rest.if_plausible(fit, records, search.records.delayed(design.delay), settings)
     if shrink:
         fit = relevance.shrink_inputs(fit, wide, records, settings)
+    if automatic and fit.structure.corrected and not (settings.unstable or is_long(records)):
+        # K and Θ can cancel, in a valley of the one-step cost that leads far from what was scored.
+        scored_on = search.training(design.delay)
+        limit = _free_run_error(scored, scored_on, settings.robust) + np.log(_FAR_WORSE)
+        if _free_run_error(fit, records, settings.robust) > limit:
+            fit, records = replace(scored, n_iter=fit.n_iter, converged=fit.converged), scored_on
+            search.finished[design] = fit
     return reconciled(fit, design, search, records, settings), records
 
 
@@ -93,6 +101,12 @@ def reconciled(
         return fit
     best = min(model.cost for model in search.models.values())
     return reconcile(fit, records, settings, best + np.log(_FAR_WORSE))
+
+
+def _free_run_error(fit: Fit, records: Records, robust: bool) -> float:
+    """Its log, once the offsets have taken the disturbance's mean."""
+    residuals = residuals_of(without_disturbance(with_arma(fit, records)), records, robust)
+    return residuals.log_rms if residuals else np.inf
 
 
 def _lengthen(fit: Fit, winner: Candidate, records: Records, settings: Settings) -> Fit:
