@@ -5,9 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from sklpv._estimation.fitting import Fit, Residuals, Settings, objective
-from sklpv._estimation.objective import FROZEN, X0_VARIANCE
+from sklpv._estimation.objective import FROZEN
 from sklpv._estimation.records import Records
 from sklpv._linear.linear import pole_price
+from sklpv._uncertainty.posterior import log_occam_factor
 
 
 def cost(fit: Fit, records: Records, residuals: Residuals, settings: Settings) -> float:
@@ -20,10 +21,9 @@ def cost(fit: Fit, records: Records, residuals: Residuals, settings: Settings) -
     equations = posterior.normal_equations(posterior.evaluate(fit.point), thinned=True)
     if not equations.is_finite():
         return np.inf
-    prior_volume = np.log(posterior.prior.variance).sum() + fit.point.x0.size * np.log(X0_VARIANCE)
     # Coloured residuals pin each parameter down less than the Hessian says.
     size = np.sum(fit.prior_variance > FROZEN) - fit.structure.n_states**2  # less the basis
     colour = size * np.log(residuals.correlation_time)
-    occam = max(prior_volume + equations.factor().log_determinant() - colour, 0) / 2
+    occam = max(-log_occam_factor(posterior, fit.point, equations.factor()) - colour / 2, 0)
     count = max(residuals.count / residuals.correlation_time, 3.0)
     return float(residuals.log_rms + (occam + pole_price(fit, records, settings)) / count)

@@ -260,6 +260,5 @@ class LinearSearch:
 
 def _earns_its_size(larger: LinearModel, smaller: LinearModel) -> bool:
     """Folds start from a fit to all the rows, which flatters a size: so the fit must agree."""
-    if larger.white and smaller.white:
-        return larger.cost < smaller.cost
-    return larger.cost < smaller.cost and smaller.held_out - larger.held_out > LEAST_GAIN
+    white = larger.white and smaller.white
+    return larger.cost < smaller.cost and (white or smaller.held_out - larger.held_out > LEAST_GAIN)

@@ -41,8 +41,13 @@ def log_evidence(cost: Objective, at: Evaluation, factors: Factorisation) -> flo
     diagonals = np.diagonal(whitener.factors, axis1=1, axis2=2)[whitener.pattern]
     measured = diagonals > 0
     normaliser = np.log(diagonals[measured]).sum() - measured.sum() * np.log(2 * np.pi) / 2
-    prior_volume = np.log(cost.prior.variance).sum() + at.point.x0.size * np.log(X0_VARIANCE)
-    return float(normaliser - at.cost - (prior_volume + factors.log_determinant()) / 2)
+    return float(normaliser - at.cost + log_occam_factor(cost, at.point, factors))
+
+
+def log_occam_factor(cost: Objective, point: Point, factors: Factorisation) -> float:
+    """The log of the posterior's volume over the prior's."""
+    prior_volume = np.log(cost.prior.variance).sum() + point.x0.size * np.log(X0_VARIANCE)
+    return -float(prior_volume + factors.log_determinant()) / 2
 
 
 def woodbury(covariance: Array, blocks: Iterable[tuple[Array, Array]]) -> tuple[Array, Array]:
