@@ -221,6 +221,8 @@ def _check_meaning(fitted: Fitted) -> None:
     weights = [member.weight for member in calibration.members]
     if not all(0 <= x < np.inf for x in np.r_[*variances, calibration.drift_variance, weights]):
         raise ValueError("a variance or a weight is negative")
+    if not all(0 <= x < 1 for x in np.atleast_1d(calibration.leverage_share)):
+        raise ValueError("a share is not from 0 to below 1")
 
 
 def _array(reader: archive.Reader, folder: str, name: str, *expected: Any) -> Array:

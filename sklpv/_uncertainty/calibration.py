@@ -4,13 +4,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from sklpv._estimation.noise import MIN_VARIANCE, correlation_time
 from sklpv._estimation.normal_equations import Factorisation, Point
 from sklpv._estimation.objective import Evaluation, Objective
 from sklpv._kernels.structure import Structure
 from sklpv._typing import Array
 
-REVISION = 6
+REVISION = 7
 _N_SHIFTS, _N_BLOCKS = 24, 8
+_SHARES = np.arange(0, 1, 0.05)
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,7 @@ class Calibration:
     anchor: Member | None = None  # the model that the members spread about, if it has since moved
     revision: int = 1  # of the bands' formula; a saved model keeps the bands that it had
     drift_variance: Array | float = 0.0  # that each output gains in a row without a measurement
+    leverage_share: Array | float = 0.0  # of each output's variance, that grows with the leverage
 
 
 def inflation(
@@ -66,3 +69,34 @@ def inflation(
         reduced = pull.theta + np.tensordot(pull.x0, factors.x0_gain, 2)
         disturbances.append(reduced @ factors.solve(pull).theta)
     return max(float(np.mean(disturbances)) / max(n_determined, 1.0), 1.0)
+
+
+def leverage(states: Array, seen: Array) -> Array:
+    """The squared Mahalanobis distance from the `seen` states, scaled to average 1 over those."""
+    centre = seen.mean(axis=0)
+    variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(seen.T, bias=True)))
+    excited = variances > max(1e-8 * variances[-1], MIN_VARIANCE)
+    if not excited.any():
+        return np.ones(len(states))
+    return np.mean(((states - centre) @ axes[:, excited]) ** 2 / variances[excited], axis=1)
+
+
+def leverage_share(errors: Array, starts: Array, states: Array) -> Array:
+    """For each output, the posterior mean of a, if the errors' variance goes as 1 - a + a h.
+
+    A linear model is a tangent, so it errs more as the state's leverage h grows.
+    """
+    h, shares = leverage(states, states), []
+    for column in errors.T:
+        measured = np.isfinite(column)
+        squares, excess = column[measured] ** 2 + MIN_VARIANCE, h[measured] - 1
+        costs = np.array(
+            [
+                np.log(np.mean(squares / (1 + a * excess))) + np.log1p(a * excess).mean()
+                for a in _SHARES
+            ]
+        )
+        count = len(squares) / correlation_time(column[:, None], starts)
+        posterior = (1 - _SHARES) * np.exp(-count / 2 * (costs - costs.min()))
+        shares.append(np.average(_SHARES, weights=posterior))
+    return np.array(shares)

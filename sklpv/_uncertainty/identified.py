@@ -7,7 +7,7 @@ import numpy as np
 from sklpv._estimation.disturbance import MAX_LAGS, innovations_of, with_arma, without_disturbance
 from sklpv._estimation.fitting import Fit, Settings, objective, residuals_of
 from sklpv._estimation.noise import inliers
-from sklpv._estimation.objective import X0_VARIANCE
+from sklpv._estimation.objective import X0_VARIANCE, simulate
 from sklpv._estimation.records import Records
 from sklpv._kernels import stream
 from sklpv._kernels.partials import partials
@@ -16,7 +16,7 @@ from sklpv._kernels.tangent import Tangent
 from sklpv._linear.basis import basis_directions
 from sklpv._typing import Array
 from sklpv._uncertainty import initial_state
-from sklpv._uncertainty.calibration import REVISION, Calibration, inflation
+from sklpv._uncertainty.calibration import REVISION, Calibration, inflation, leverage_share
 from sklpv._uncertainty.drift import drift_variance
 from sklpv._uncertainty.posterior import Laplace, log_evidence
 
@@ -97,10 +97,10 @@ class Identified:
             np.einsum("wij,jk,wik->wi", H, self.noise_covariance, H.conj()).real.min(axis=0)
         )
 
-    def regime_states(self) -> Array:
-        regime = self.regime
+    def regime_states(self, free_run: bool = False) -> Array:
+        regime, y = self.regime, None if free_run else self.regime.y
         return stream.simulate(
-            self.structure, self.posterior.theta, regime.x0, regime.v, regime.starts, regime.y
+            self.structure, self.posterior.theta, regime.x0, regime.v, regime.starts, y
         ).states
 
 
@@ -175,23 +175,24 @@ def conclude(
     excerpt, origins = records.excerpt(_REGIME_ROWS)
     disturbed = fit.structure.has_disturbance
     whitened = disturbed and residuals.correlation_time < _WHITE
-    plant = residuals_of(without_disturbance(fit), records, settings.robust) if disturbed else None
-    drift, free_run = np.zeros(len(covariance)), residuals.covariance
-    if plant and not settings.unstable:
-        errors = inliers(plant.errors) if settings.robust else plant.errors
-        drift, free_run = drift_variance(errors, records.starts), plant.covariance
+    calibration = Calibration(
+        1.0 if whitened else inflation(cost, at, factors, determined),
+        unexplained * (unexplained > chance),
+        revision=REVISION,
+    )
+    plant, free_run = without_disturbance(fit), None
+    if disturbed and not settings.unstable:
+        free_run = residuals_of(plant, records, settings.robust)
+    if free_run:
+        errors = inliers(free_run.errors) if settings.robust else free_run.errors
+        calibration = _with_growth(calibration, plant, records, errors)
     return Identified(
         fit=fit,
         prior_variance=cost.prior.variance,
         posterior=posterior,
         noise_covariance=covariance,
         correlation_time=residuals.correlation_time,
-        calibration=Calibration(
-            1.0 if whitened else inflation(cost, at, factors, determined),
-            unexplained * (unexplained > chance),
-            revision=REVISION,
-            drift_variance=drift,
-        ),
+        calibration=calibration,
         regime=Regime(
             excerpt.v.copy(),
             excerpt.starts,
@@ -201,13 +202,24 @@ def conclude(
         log_evidence=log_evidence(cost, at, factors),
         n_determined=determined,
         counts=np.isfinite(records.y).sum(axis=0),
-        residual_std=np.sqrt(np.diag(free_run)),
+        residual_std=np.sqrt(np.diag((free_run or residuals).covariance)),
         disturbance=disturbance if disturbed else "none",
         delay=delay,
         pasts=pasts,
         unstable=settings.unstable and _grows(fit, at.states, records),
         adaptive=disturbance != "none",
     )
+
+
+def _with_growth(
+    calibration: Calibration, plant: Fit, records: Records, errors: Array
+) -> Calibration:
+    """Add how the free run's errors grow with time and, for a linear model, with the state."""
+    calibration = replace(calibration, drift_variance=drift_variance(errors, records.starts))
+    if plant.structure.n_scheduling:  # its ensemble spreads where the data end
+        return calibration
+    states = simulate(plant.structure, plant.point, records).states
+    return replace(calibration, leverage_share=leverage_share(errors, records.starts, states))
 
 
 def _grows(fit: Fit, states: Array, records: Records) -> bool:

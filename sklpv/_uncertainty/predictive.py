@@ -16,7 +16,7 @@ from sklpv._kernels.tangent import Tangent
 from sklpv._typing import Array
 from sklpv._uncertainty import drift, initial_state
 from sklpv._uncertainty.averages import central_mean
-from sklpv._uncertainty.calibration import Calibration, Member
+from sklpv._uncertainty.calibration import Calibration, Member, leverage
 from sklpv._uncertainty.identified import Identified
 from sklpv._uncertainty.initial_state import Belief
 from sklpv._uncertainty.posterior import matrix_root
@@ -186,13 +186,16 @@ class Predictor:
             epistemic += self._unexplained(aleatoric, start)[..., None] * np.eye(
                 self.structure.n_outputs
             )
-            for rows, factor, sensitivity in self._factors(tangent, start, prediction.mean):
-                epistemic[rows] += factor @ factor.mT
-                s = sensitivity  # of the state after this chunk
             shrinkage = self._shrinkage(aleatoric, start)
             aleatoric *= shrinkage[:, :, None] * shrinkage[:, None]
             walked = self.calibration.drift_variance * self._n_steps(start, len(v))
             aleatoric += walked[..., None] * np.eye(self.structure.n_outputs)
+            widening = self._widening(prediction)
+            for covariance in epistemic, aleatoric:
+                covariance *= widening[:, :, None] * widening[:, None]
+            for rows, factor, sensitivity in self._factors(tangent, start, prediction.mean):
+                epistemic[rows] += factor @ factor.mT
+                s = sensitivity  # of the state after this chunk
             n = self.structure.order
             belief = Belief(
                 prediction.end.belief.mean,
@@ -216,12 +219,10 @@ class Predictor:
         tangent, n_theta = self._tangent(prediction, start), len(self.theta)
         shape = *prediction.mean.shape, xi.shape[1]
         z = np.vstack([xi[:n_theta], rng.standard_normal((self.structure.order, shape[2]))])
-        draws = prediction.mean[..., None] + self._disagreement(prediction, start)[0] @ xi[n_theta:]
+        draws = self._disagreement(prediction, start)[0] @ xi[n_theta:]
         with np.errstate(all="ignore"):
             unexplained = self._unexplained(self._noise(tangent, start, len(v))[0], start)
             draws += np.sqrt(unexplained)[..., None] * rng.standard_normal(shape)
-            for rows, factor, _ in self._factors(tangent, start, prediction.mean):
-                draws[rows] += factor @ z
             if with_noise:
                 shrinkage = self._shrinkage(self._noise(tangent, start, len(v))[0], start)
                 noise = self._draw_noise(tangent, start, rng.standard_normal(shape), rng)
@@ -229,6 +230,9 @@ class Predictor:
             if with_noise and np.any(variance := self.calibration.drift_variance):
                 walks = drift.draw_walks(self._n_steps(start, len(v)), rng.normal(size=shape))
                 draws += np.sqrt(variance)[..., None] * walks
+            draws = prediction.mean[..., None] + self._widening(prediction)[..., None] * draws
+            for rows, factor, _ in self._factors(tangent, start, prediction.mean):
+                draws[rows] += factor @ z
         return replace(prediction, mean=_hold(draws.reshape(len(v), -1)).reshape(shape))
 
     def _factors(
@@ -269,6 +273,14 @@ class Predictor:
         age = (start.age + np.arange(len(variance)))[:, None] / model.counts
         limit = model.residual_std**2 * (_STATIONARY + _WANDERING * age)
         return np.sqrt(np.minimum((limit + np.diag(model.noise_covariance)) / variance, 1))
+
+    def _widening(self, prediction: Prediction) -> Array:
+        """Of all but Laplace's term, which grows with the state's leverage by itself."""
+        share, n = self.calibration.leverage_share, self.structure.n_states
+        if not np.any(share):
+            return np.ones(prediction.mean.shape)
+        h = np.fmin(leverage(prediction.states[:, :n], self._free_regime[:, :n]), CEILING)
+        return np.sqrt(1 + share * (h[:, None] - 1))
 
     def _draw_noise(
         self, tangent: Tangent, start: Start, normals: Array, rng: np.random.RandomState
@@ -384,6 +396,10 @@ class Predictor:
     @cached_property
     def _regime(self) -> Array:
         return self.model.regime_states()
+
+    @cached_property
+    def _free_regime(self) -> Array:
+        return self.model.regime_states(free_run=True)
 
     @property
     def _length(self) -> Array:
