@@ -79,7 +79,7 @@ def of_ensemble(
     if both:
         ensemble = ensemble.without_disturbance()
     if distil:
-        ensemble = ensemble.refitted(records, settings, workers)
+        ensemble = ensemble.refitted(records, probe, settings, workers)
     k, others = 0, list(ensemble.members)
     if short:
         branches = Branches.of(probe, records, search.template.n_inputs, search.seed)

@@ -21,6 +21,7 @@ from sklpv._selection import final_fit
 from sklpv._selection.folds import make_folds
 from sklpv._selection.linear_search import LinearSearch
 from sklpv._selection.nonlinear import structure_search
+from sklpv._selection.nonlinear.ensemble import Ensemble
 from sklpv._selection.nonlinear.probe import Probe
 from sklpv._selection.report import Design
 from sklpv._uncertainty.averages import central_mean
@@ -116,6 +117,19 @@ def test_near_the_training_inputs_each_record_starts_from_its_own_state(case):
     probe = Probe.of(LINEAR, starting_at(0), twice, 0)
     assert probe.is_confirmed(starting_at(0), [starting_at(0.01)])
     assert not probe.is_confirmed(starting_at(0), [starting_at(100)])
+
+
+def test_a_member_keeps_its_last_refit_that_passes_the_probe(case):
+    fit, records = case
+    theta = fit.point.theta.copy()
+    LINEAR.unpack(theta).output[:] *= 0.2
+    timid = replace(fit, point=fit.point._replace(theta=theta))
+    ensemble, probe = Ensemble([], [timid], np.ones(1)), Probe.of(LINEAR, fit, records, 0)
+    strict = replace(probe, limit=0.1 * probe.limit)
+    assert strict.passes(timid)
+    free, held = (ensemble.refitted(records, p, Settings(), Workers()) for p in (probe, strict))
+    assert not strict.passes(free.members[0])
+    assert strict.passes(held.members[0])
 
 
 def test_each_recipe_is_tried_and_the_better_half_meets_every_fold(monkeypatch):

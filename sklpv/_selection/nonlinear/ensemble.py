@@ -14,6 +14,7 @@ from sklpv._estimation.records import Records
 from sklpv._parallel import Workers
 from sklpv._selection import priors
 from sklpv._selection.nonlinear.branches import Branches
+from sklpv._selection.nonlinear.probe import Probe
 from sklpv._selection.nonlinear.restarts import Candidate
 from sklpv._typing import Array
 from sklpv._uncertainty import initial_state
@@ -50,9 +51,11 @@ class Ensemble:
         plants = [replace(without_disturbance(fit), damping=None) for fit in self.members]
         return replace(self, members=plants)
 
-    def refitted(self, records: Records, settings: Settings, workers: Workers) -> "Ensemble":
+    def refitted(
+        self, records: Records, probe: Probe, settings: Settings, workers: Workers
+    ) -> "Ensemble":
         """Show every member the held-out blocks too, under a looser prior."""
-        task = partial(_refit, records, settings)
+        task = partial(_refit, records, probe, settings)
         return replace(self, members=workers.map(task, self.members, "good optima"))
 
     def most_typical(self, branches: Branches) -> int:
@@ -84,13 +87,16 @@ class Ensemble:
         return mean, (responses - mean) ** 2
 
 
-def _refit(records: Records, settings: Settings, fit: Fit) -> Fit:
+def _refit(records: Records, probe: Probe, settings: Settings, fit: Fit) -> Fit:
+    """Return the last stage that passes the probe. A member that runs away is no teacher."""
+    kept = fit
     for k in range(FURTHER_STAGES + 1):
         outcome = stage(priors.loosen(fit) if k < FURTHER_STAGES else fit, records, settings)
         if outcome is None:
             break
         fit = outcome.fit
-    return fit
+        kept = fit if probe.passes(fit) else kept
+    return kept
 
 
 def _for_records(candidate: Candidate, records: Records) -> Fit:
