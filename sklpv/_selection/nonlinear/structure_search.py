@@ -78,7 +78,7 @@ class StructureSearch:
     def candidates(self) -> list[Candidate]:
         """All that have a score, best first."""
         scored = [c for restarts in self.tried.values() for c in restarts if c.score]
-        return sorted(scored, key=lambda c: handicap(c.design) - c.gain)
+        return sorted(scored, key=lambda c: self._price(c.design) - c.gain)
 
     def gain(self, design: Design) -> float:
         """That of the better half of the restarts; of the best, if the records leave no doubt."""
@@ -140,7 +140,10 @@ class StructureSearch:
 
     def _merit(self, design: Design) -> float:
         self._restart(design, min(N_FOLDS, self.n_restarts or N_FOLDS))
-        return self.gain(design) - handicap(design) - SIZE_PRICE * np.log2(self._size(design))
+        return self.gain(design) - self._price(design)
+
+    def _price(self, design: Design) -> float:
+        return handicap(design) + SIZE_PRICE * np.log2(self._size(design))
 
     def _is_nearly_exact(self, design: Design) -> bool:
         """Then there is no drift to guard against, and the free run's own cost serves it best."""
