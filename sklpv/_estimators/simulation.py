@@ -19,7 +19,8 @@ from sklpv._model.units import Units
 from sklpv._selection.report import Selection
 from sklpv._typing import Array
 from sklpv._uncertainty.identified import Identified
-from sklpv._uncertainty.predictive import Prediction, Predictor, Start
+from sklpv._uncertainty.predictive import Prediction, Predictor
+from sklpv._uncertainty.starts import Start
 from sklpv.exceptions import DataWarning, DivergenceWarning
 
 _RUNAWAY = 1e3  # times the training spread, for inputs within it
@@ -189,18 +190,18 @@ class Simulator:
         if len(measured):
             return self._observed_start(self.v[piece.samples], y[: measured[-1] + 1], with_bands)
         if key in self._trained:
-            return self.predictor.fitted_start(self._trained[key])
-        return self.predictor.unknown_start() if piece.after_gap else self.predictor.typical_start()
+            return self.predictor.start.fitted(self._trained[key])
+        return self.predictor.start.unknown() if piece.after_gap else self.predictor.start.typical()
 
     def _observed_start(self, v: Array, y: Array, with_bands: bool) -> Start:
         if self.fitted.robust and np.isfinite(y).sum(axis=0).min() >= 7:
             y = noise.drop_spikes(y)
-        return self.predictor.observed_start(v, y, with_bands)
+        return self.predictor.start.observed(v, y, with_bands)
 
     def _given_start(self, x0: Any) -> Start:
         if isinstance(x0, SimulationState):
             same = np.array_equal(x0._theta, self.predictor.theta)
-            if not same or len(x0._start.others) != len(self.predictor.others):
+            if not same or len(x0._start.others) != len(self.predictor.calibration.others):
                 raise ValueError(
                     "x0 is the final state of another model, or of this one before it changed. "
                     "Start again from y_init."
@@ -211,7 +212,7 @@ class Simulator:
         if x.shape != (n_states,) or not np.isfinite(x).all():
             raise ValueError(f"x0 must hold {n_states} finite numbers for each record; got {x0!r}.")
         own, in_transit = np.split(x, [self.fitted.form.n_states])
-        return self.predictor.given_start(own, self.fitted.units.past(in_transit, delay))
+        return self.predictor.start.given(own, self.fitted.units.past(in_transit, delay))
 
     def _last_row(self, piece: Piece) -> _LastRow | None:
         if piece.span is None:

@@ -26,7 +26,6 @@ _MAX_IDLE_PARAMETERS = 100_000  # fitting as many would take a terabyte
 def encode(fitted: Fitted) -> tuple[dict[str, Any], dict[str, Array]]:
     identified, units, selection = fitted.identified, fitted.units, fitted.selection
     fit, posterior, calibration = identified.fit, identified.posterior, identified.calibration
-    others = [*calibration.members, *([calibration.anchor] if calibration.anchor else [])]
     document = {
         "structure": asdict(identified.structure),
         "feature_names": units.feature_names,
@@ -48,7 +47,7 @@ def encode(fitted: Fitted) -> tuple[dict[str, Any], dict[str, Array]]:
         "rival_weights": [member.weight for member in calibration.members],
         "bands_revision": calibration.revision,
         "anchored": calibration.anchor is not None,
-        "rival_structures": [asdict(other.structure) for other in others],
+        "rival_structures": [asdict(other.structure) for other in calibration.others],
         "form": asdict(fitted.form),
         "disturbance": identified.disturbance,
         "delay": identified.delay,
@@ -90,7 +89,7 @@ def encode(fitted: Fitted) -> tuple[dict[str, Any], dict[str, Array]]:
     arrays |= {name: np.array(value) for name, value in optional.items() if value is not None}
     if (y := identified.regime.y) is not None:
         arrays |= {"regime_outputs": np.nan_to_num(y), "regime_measured": np.isfinite(y)}
-    for k, other in enumerate(others):
+    for k, other in enumerate(calibration.others):
         arrays |= {
             f"rival{k}/{name}": getattr(other, name) for name in ("theta", "x0", "translation")
         }

@@ -16,7 +16,8 @@ from sklpv._kernels.xla.packing import packed
 from sklpv._kernels.xla.recursions import call
 from sklpv._typing import Array
 from sklpv._uncertainty.identified import Identified
-from sklpv._uncertainty.predictive import CEILING, WIDEN, Predictor
+from sklpv._uncertainty.predictive import CEILING, Predictor
+from sklpv._uncertainty.starts import WIDEN
 from sklpv.exceptions import DivergenceWarning
 
 LOST = (
@@ -37,7 +38,7 @@ class Forecaster:
         self.n_past = max(model.delay, default=0)
         adaptive = model.adaptive and drift is None  # both would follow the same errors
         drift = np.zeros(model.regime.v.shape[1]) if drift is None else drift
-        start, steps = predictor.anywhere(model.regime_states(), WIDEN), drift[drift > 0]
+        start, steps = predictor.start.anywhere(model.regime_states(), WIDEN), drift[drift > 0]
         directions = _sketch(predictor.root * np.sqrt(predictor.calibration.inflation))
         # A drift starts as unknown as a hundred steps would leave it.
         covariance = np.diag(np.append(np.zeros(len(start.mean)), 100 * steps**2))

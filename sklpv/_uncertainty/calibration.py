@@ -46,6 +46,11 @@ class Calibration:
     drift_variance: Array | float = 0.0  # that each output gains in a row without a measurement
     leverage_share: Array | float = 0.0  # of each output's variance, that grows with the leverage
 
+    @property
+    def others(self) -> list[Member]:
+        """The models that are simulated beside the chosen one."""
+        return [*self.members, *([self.anchor] if self.anchor else [])]
+
 
 def inflation(
     cost: Objective, at: Evaluation, factors: Factorisation, n_determined: float

@@ -64,6 +64,11 @@ class Identified:
     def n_measurements(self) -> int:
         return int(self.counts.sum())
 
+    @property
+    def record_length(self) -> Array:
+        """The measurements of each output in an average training record."""
+        return self.counts / len(self.posterior.x0)
+
     def root_in_fixed_basis(self) -> Array:
         """The posterior's root, less the changes of state basis, which alter no response.
 

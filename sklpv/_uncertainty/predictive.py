@@ -2,50 +2,31 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy.linalg import block_diag
 
-from sklpv._estimation.records import Records, delay
+from sklpv._estimation.records import delay
 from sklpv._kernels import stream
 from sklpv._kernels.chunks import pad
 from sklpv._kernels.structure import Structure
 from sklpv._kernels.tangent import Tangent
 from sklpv._typing import Array
-from sklpv._uncertainty import drift, initial_state
+from sklpv._uncertainty import drift
 from sklpv._uncertainty.averages import central_mean
-from sklpv._uncertainty.calibration import Calibration, Member, leverage
+from sklpv._uncertainty.calibration import Calibration, leverage
 from sklpv._uncertainty.identified import Identified
 from sklpv._uncertainty.initial_state import Belief
 from sklpv._uncertainty.posterior import matrix_root
+from sklpv._uncertainty.starts import Start, Starter
 
 CEILING = 1e50  # scaled outputs stop here, so that their squares stay finite
-WIDEN = 2.0  # the spread of an unknown state, over that of the training states
 _OUTLYING = 2.0  # times the members' usual distance; one that goes further counts as this far
 # Over a record, a random walk's variance grows to six times its mean square, or seldom twenty.
 _STATIONARY, _WANDERING = 2.0, 20.0
 _CHUNK = 4096
-_N_GUESSES = 24
-_USUAL_MARGIN = 1.0  # nats
 _ONE_RECORD = np.zeros(1, int)
-
-
-@dataclass(frozen=True)
-class Start:
-    """The state of the chosen model, and of each model that it is compared with."""
-
-    belief: Belief
-    others: list[Array]
-    past: Array  # the rows of v that are on their way through the dead time
-    wander: Array  # the covariance that unseen disturbances add to the state
-    history: Array | None = None  # the outputs measured at the first rows
-    n_vague: int = 0  # rows that depend on inputs from before the record, which nothing tells
-    age: int = 0  # the rows simulated before this start
-    unseen: Array | int = 0  # the rows since each output was last measured
-    exact: bool = False  # given by the user, in the basis of the fitted model
-    level: Array | float = 0.0  # that a drift has added to the outputs; `history` is without it
 
 
 @dataclass(frozen=True)
@@ -65,105 +46,19 @@ class Predictor:
         paper = Calibration(1.0, np.zeros(self.structure.n_outputs))
         self.calibrated = calibrated
         self.calibration = model.calibration if calibrated else paper
-        anchor = self.calibration.anchor
-        self.others: list[Member] = [*self.calibration.members, *([anchor] if anchor else [])]
-        self.n_past = max(model.delay, default=0)
+        self.start = Starter(model, self.calibration)
 
     @cached_property
     def root(self) -> Array:
         """Of θ's covariance, for a state that was not fitted with θ, and keeps its own basis."""
         return self.model.root_in_fixed_basis()
 
-    def fitted_start(self, record: int) -> Start:
-        belief = self.model.posterior.initial_state(record)
-        belief = replace(belief, root=belief.root * np.sqrt(self.calibration.inflation))
-        return self._undisturbed(
-            belief, [other.x0[record] for other in self.others], self._pasts[record]
-        )
-
-    def typical_start(self) -> Start:
-        """For a record that training never saw: like the training records' starts."""
-        return self._undisturbed(self._typical(), self._typical_others(), self._pasts.mean(axis=0))
-
-    def unknown_start(self) -> Start:
-        """Anywhere that the training data went."""
-        belief = self.anywhere(self._regime)
-        others = [other.translate(belief.mean) for other in self.others]
-        return replace(self._undisturbed(belief, others, 0 * self._pasts[0]), n_vague=self.n_past)
-
-    def given_start(self, x: Array, past: Array) -> Start:
-        known, z = self.model.posterior.x0, np.pad(x, (0, self.structure.n_disturbance))
-        k = np.argmin(np.linalg.norm(known[:, : len(x)] - x, axis=1))
-        shifted = [o.x0[k] + o.translate(z) - o.translate(known[k]) for o in self.others]
-        belief = Belief.independent(z, np.zeros((len(z), len(z))), len(self.theta))
-        return replace(self._undisturbed(belief, shifted, past), exact=True)
-
-    def observed_start(self, v: Array, y: Array, with_others: bool) -> Start:
-        """Estimate the state from the first outputs.
-
-        A few samples leave slow states open. So the record is taken to start as
-        training did, or anywhere, whichever explains those samples better.
-        """
-        record, states, past = Records.single(v[: len(y)], y), self._regime, self._pasts[0]
-        anywhere, noise = self.anywhere(states, WIDEN), self.model.noise_covariance
-        if self.n_past:
-            poles = initial_state.persistence(self.model.regime.v, self.model.regime.starts)
-            past = initial_state.inputs_before(
-                self.structure, self.theta, record, self.model.delay, noise, anywhere, poles
-            )
-            record = record.delayed(self.model.delay, past[None])
-        estimate = partial(initial_state.estimate, record=record, noise=noise)
-        spread = (
-            states[:: -(-len(states) // _N_GUESSES)] if self.structure.n_scheduling else states[:1]
-        )
-        belief, evidence = estimate(self.structure, self.theta, prior=anywhere, guesses=spread)
-        typical = self._typical(self.model.calibration.inflation)
-        usual, usual_evidence = estimate(
-            self.structure, self.theta, prior=typical, guesses=typical.mean[None]
-        )
-        is_usual, level = usual_evidence > evidence + _USUAL_MARGIN, np.zeros(y.shape[1])
-        belief = usual if is_usual else belief
-        if self._level_variance.any():
-            belief, level = initial_state.with_level(
-                self.structure, self.theta, record, noise, belief, self._level_variance
-            )
-            estimate = partial(estimate, record=replace(record, y=y - level))
-        others = [other.translate(belief.mean) for other in self.others]
-        if is_usual:
-            shift = belief.mean - typical.mean
-            others = [
-                x + shift @ o.translation[:-1]
-                for o, x in zip(self.others, self._typical_others(), strict=True)
-            ]
-        elif with_others:
-            others = [
-                estimate(
-                    o.structure,
-                    o.theta,
-                    prior=self.anywhere(o.translate(states), WIDEN, len(o.theta)),
-                    guesses=x[None],
-                )[0].mean
-                for o, x in zip(self.others, others, strict=True)
-            ]
-        n_vague = self.n_past if len(y) < self.n_past else 0
-        return Start(
-            belief, others, past, np.zeros_like(belief.root), y - level, n_vague, level=level
-        )
-
-    def anywhere(
-        self, states: Array, widen: float = 1.0, n_parameters: int | None = None
-    ) -> Belief:
-        covariance = np.atleast_2d(np.cov(states.T, bias=True))
-        floor = 1e-6 * max(np.trace(covariance), 1.0)
-        root = widen * matrix_root(covariance, floor)
-        return Belief.independent(states.mean(axis=0), root, n_parameters or len(self.theta))
-
     def mean(self, v: Array, start: Start) -> Prediction:
         signals = delay(v, self.model.delay, start.past)
         states, outputs, last = self._simulate(
             self.structure, self.theta, start.belief.mean, signals, start
         )
-        pasts = sliding_window_view(np.vstack([start.past, v]), self.n_past, axis=0).mT
+        pasts = sliding_window_view(np.vstack([start.past, v]), len(start.past), axis=0).mT
         end = replace(
             start,
             belief=replace(start.belief, mean=last),
@@ -296,7 +191,7 @@ class Predictor:
 
     def _n_steps(self, start: Start, length: int) -> Array:
         """How many steps of a drift the disturbance model leaves out, by each row."""
-        onset = (drift.ONSET * self._length).astype(int)
+        onset = (drift.ONSET * self.model.record_length).astype(int)
         unseen = drift.rows_unseen(self._history(start, length), start.unseen)[:-1]
         return np.maximum(unseen - onset, 0)
 
@@ -329,7 +224,7 @@ class Predictor:
             self._simulate(o.structure, o.theta, x, prediction.signals, start)._replace(
                 states=np.zeros(0)
             )
-            for o, x in zip(self.others, start.others, strict=True)
+            for o, x in zip(self.calibration.others, start.others, strict=True)
         ]
         n_members, mean = len(self.calibration.members), prediction.mean
         centre = _hold(runs[-1].outputs) if self.calibration.anchor else mean
@@ -363,59 +258,9 @@ class Predictor:
         )
         return pad(history[:length], length, np.nan)
 
-    def _typical(self, inflation: float | None = None) -> Belief:
-        """The plant's state as the training records began, and the disturbance's anywhere."""
-        posterior, n = self.model.posterior, self.structure.n_states
-        root = posterior.x0_root[0] * np.sqrt(inflation or self.calibration.inflation)
-        if len(posterior.x0) > 1:
-            own = np.mean(posterior.x0_root @ posterior.x0_root.mT, axis=0)
-            root = matrix_root(np.atleast_2d(np.cov(posterior.x0.T)) + own, 1e-20)
-        mean, gain = posterior.x0.mean(axis=0), posterior.x0_gain.mean(axis=0)
-        if self.structure.n_lags:
-            d = self.anywhere(self._regime[:, n:], WIDEN)
-            root = block_diag(matrix_root(root[:n] @ root[:n].T, 1e-20), d.root)
-            mean[n:], gain[n:] = d.mean, 0
-        return Belief(mean, gain, root)
-
-    def _typical_others(self) -> list[Array]:
-        return [other.x0.mean(axis=0) for other in self.others]
-
-    def _undisturbed(self, belief: Belief, others: list[Array], past: Array) -> Start:
-        """With no output to tell, the disturbance has mean 0, and its size in training."""
-        plant = np.arange(self.structure.order) < self.structure.n_states
-        d = self._regime * ~plant if self.structure.n_lags else np.zeros((1, len(plant)))
-        belief = Belief(
-            belief.mean * plant, belief.gain * plant[:, None], belief.root * plant[:, None]
-        )
-        others = [
-            z * (np.arange(len(z)) < o.structure.n_states)
-            for o, z in zip(self.others, others, strict=True)
-        ]
-        return Start(belief, others, past, d.T @ d / len(d))
-
-    @cached_property
-    def _regime(self) -> Array:
-        return self.model.regime_states()
-
     @cached_property
     def _free_regime(self) -> Array:
         return self.model.regime_states(free_run=True)
-
-    @property
-    def _length(self) -> Array:
-        """The measurements of each output in an average training record."""
-        return self.model.counts / len(self.model.posterior.x0)
-
-    @property
-    def _level_variance(self) -> Array:
-        """A random walk ends a third of its whole variance away from its mean over the record."""
-        calibration = self.model.calibration
-        return calibration.drift_variance * self._length / 3 * (calibration.revision > 5)
-
-    @property
-    def _pasts(self) -> Array:
-        none = np.zeros((len(self.model.posterior.x0), 0, self.model.regime.v.shape[1]))
-        return none if self.model.pasts is None else self.model.pasts
 
 
 def _ignorance(mean: Array) -> Array:

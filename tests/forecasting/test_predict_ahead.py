@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.exceptions import NotFittedError
 
-from sklpv._uncertainty.predictive import Predictor
+from sklpv._uncertainty.starts import Starter
 from sklpv.metrics import coverage
 from tests.forecasting.cases import CASES, model_of, new_record
 from tests.plants import bla, inputs, noisy, rms
@@ -136,7 +136,7 @@ def test_y_init_forecasts_from_all_the_history(name, monkeypatch):
     mean, std = (part[300:] for part in model.predict(u, y_init=y[:300], return_std=True))
     assert np.median(std / band) == pytest.approx(1, abs=0.25)
     # The filter keeps no drift's level, which moves the mean by a small part of the band.
-    monkeypatch.setattr(Predictor, "_level_variance", np.zeros(1))
+    monkeypatch.setattr(Starter, "_level_variance", np.zeros(1))
     without_level = model.predict(u, y_init=y[:300])[300:]
     assert np.abs((without_level - expected) / band).max() < 0.1
     assert np.abs((mean - without_level) / band).max() < 0.25
