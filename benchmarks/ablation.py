@@ -44,6 +44,7 @@ AFTERWARDS: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
     "bands without the ensemble": ({"members": ()}, {}),
     "bands without structural variance": ({"structural_variance": 0}, {}),
     "bands without inflation": ({"inflation": 1.0}, {}),
+    "bands without leverage": ({"leverage_share": 0.0}, {}),
     "forecasts that do not adapt": ({}, {"adaptive": False}),
 }
 
