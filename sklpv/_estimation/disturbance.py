@@ -85,7 +85,7 @@ def innovations_of(fit: Fit, records: Records, robust: bool) -> Residuals | None
     later = Residuals.of(np.where(early, np.nan, errors), records.starts, robust)
     trust = 1 / np.fmax(np.abs(errors) / np.sqrt(np.diag(later.covariance)), 1)
     weights = np.where(early, trust, 1.0 if later.weights is None else later.weights)
-    return replace(later, errors=errors, weights=weights)
+    return replace(later, errors=errors, weights=weights, z0_variance=residuals.z0_variance)
 
 
 def _restructured(fit: Fit, structure: Structure, arma: Array, z0: Array) -> Fit:

@@ -8,7 +8,7 @@ import numpy as np
 
 from sklpv._estimation import noise
 from sklpv._estimation.normal_equations import Point
-from sklpv._estimation.objective import FROZEN, Objective, Prior, Solution, simulate
+from sklpv._estimation.objective import FROZEN, X0_VARIANCE, Objective, Prior, Solution, simulate
 from sklpv._estimation.records import Records
 from sklpv._estimation.solvers import levenberg_marquardt
 from sklpv._estimation.stability import Barrier, PolePenalty, PredictorPenalty
@@ -78,6 +78,7 @@ class Residuals:
     weights: Array | None
     covariance: Array
     correlation_time: float
+    z0_variance: Array | float = X0_VARIANCE  # of the prior on each record's initial state
 
     @classmethod
     def of(cls, errors: Array, starts: Array, robust: bool) -> "Residuals":
@@ -107,13 +108,25 @@ class Residuals:
 
 def residuals_of(fit: Fit, records: Records, robust: bool) -> Residuals | None:
     """Return None if the simulation diverges."""
-    outputs = simulate(fit.structure, fit.point, records).outputs
+    states, outputs, _ = simulate(fit.structure, fit.point, records)
     if not np.abs(outputs).max() < _DIVERGED:
         return None
     errors = outputs - records.y
     if records.target_variance is not None:
         errors[records.target_variance > 0] = np.nan  # guesses say nothing of the noise
-    return Residuals.of(errors, records.starts, robust)
+    residuals = Residuals.of(errors, records.starts, robust)
+    return replace(residuals, z0_variance=_z0_variance(fit.structure, states, errors))
+
+
+def _z0_variance(structure: Structure, states: Array, errors: Array) -> Array:
+    """A disturbance starts at about its usual size. A larger one could stand in for a transient.
+
+    The lags of a slow one are nearly equal, so their priors together count as one.
+    """
+    n, seen = structure.n_states, np.isfinite(errors).any(axis=1)
+    usual = np.einsum("k,ki,ki->i", seen / seen.sum(), states[:, n:], states[:, n:])
+    variance = np.clip(2 * structure.n_lags * usual, noise.MIN_VARIANCE, X0_VARIANCE)
+    return np.append(np.full(n, X0_VARIANCE), variance)
 
 
 def objective(fit: Fit, records: Records, residuals: Residuals, settings: Settings) -> Objective:
@@ -138,6 +151,7 @@ def objective(fit: Fit, records: Records, residuals: Residuals, settings: Settin
         Prior(fit.prior_mean, variance),
         stability,
         settings.overlap,
+        residuals.z0_variance,
     )
 
 

@@ -17,7 +17,7 @@ from sklpv._kernels.tangent import Tangent
 from sklpv._parallel import prefetched
 from sklpv._typing import Array
 
-X0_VARIANCE = 10.0  # the prior on every initial state, in the whitened basis
+X0_VARIANCE = 10.0  # the prior on the plant's initial state, in the whitened basis
 FROZEN = 1e-24  # a prior variance that holds a parameter still
 
 
@@ -64,6 +64,7 @@ class Objective:
     prior: Prior
     stability: tuple[Barrier | PolePenalty, ...] = ()
     overlap: bool = False
+    z0_variance: Array | float = X0_VARIANCE  # of the prior on each record's initial state
 
     def evaluate(self, point: Point) -> Evaluation:
         """½ Σ ‖ε_k‖² over the noise covariance, plus ½ ‖θ - μ‖² over the prior's."""
@@ -127,7 +128,7 @@ class Objective:
     def _x0_variance(self) -> Array:
         """No disturbance acts on a guess. Its free decay would take up the plant's errors."""
         records = self.records
-        variance = np.full((len(records.starts), self.structure.order), X0_VARIANCE)
+        variance = np.full((len(records.starts), self.structure.order), self.z0_variance)
         if records.target_variance is not None:
             guessed = records.target_variance[records.starts].any(axis=1)
             variance[guessed, self.structure.n_states :] = FROZEN

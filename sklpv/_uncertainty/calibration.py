@@ -86,22 +86,19 @@ def leverage(states: Array, seen: Array) -> Array:
     return np.mean(((states - centre) @ axes[:, excited]) ** 2 / variances[excited], axis=1)
 
 
-def leverage_share(errors: Array, starts: Array, states: Array) -> Array:
-    """For each output, the posterior mean of a, if the errors' variance goes as 1 - a + a h.
+def leverage_share(errors: Array, starts: Array, h: Array) -> Array:
+    """For each output, the posterior mean of a, if the errors' variance is 1 - a + a h of its mean.
 
     A linear model is a tangent, so it errs more as the state's leverage h grows.
     """
-    h, shares = leverage(states, states), []
+    shares = []
     for column in errors.T:
         measured = np.isfinite(column)
-        squares, excess = column[measured] ** 2 + MIN_VARIANCE, h[measured] - 1
-        costs = np.array(
-            [
-                np.log(np.mean(squares / (1 + a * excess))) + np.log1p(a * excess).mean()
-                for a in _SHARES
-            ]
-        )
-        count = len(squares) / correlation_time(column[:, None], starts)
-        posterior = (1 - _SHARES) * np.exp(-count / 2 * (costs - costs.min()))
+        squares = column[measured] ** 2 + MIN_VARIANCE
+        squares /= squares.mean()
+        variances = (1 - a + a * h[measured] for a in _SHARES)
+        deviance = np.array([np.sum(squares / v + np.log(v)) for v in variances])
+        deviance /= correlation_time(column[:, None], starts)
+        posterior = (1 - _SHARES) * np.exp((deviance.min() - deviance) / 2)
         shares.append(np.average(_SHARES, weights=posterior))
     return np.array(shares)

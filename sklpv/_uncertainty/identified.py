@@ -7,7 +7,7 @@ import numpy as np
 from sklpv._estimation.disturbance import MAX_LAGS, innovations_of, with_arma, without_disturbance
 from sklpv._estimation.fitting import Fit, Settings, objective, residuals_of
 from sklpv._estimation.noise import inliers
-from sklpv._estimation.objective import X0_VARIANCE, simulate
+from sklpv._estimation.objective import simulate
 from sklpv._estimation.records import Records
 from sklpv._kernels import stream
 from sklpv._kernels.partials import partials
@@ -16,7 +16,13 @@ from sklpv._kernels.tangent import Tangent
 from sklpv._linear.basis import basis_directions
 from sklpv._typing import Array
 from sklpv._uncertainty import initial_state
-from sklpv._uncertainty.calibration import REVISION, Calibration, inflation, leverage_share
+from sklpv._uncertainty.calibration import (
+    REVISION,
+    Calibration,
+    inflation,
+    leverage,
+    leverage_share,
+)
 from sklpv._uncertainty.drift import drift_variance
 from sklpv._uncertainty.posterior import Laplace, log_evidence
 
@@ -102,10 +108,10 @@ class Identified:
             np.einsum("wij,jk,wik->wi", H, self.noise_covariance, H.conj()).real.min(axis=0)
         )
 
-    def regime_states(self, free_run: bool = False) -> Array:
-        regime, y = self.regime, None if free_run else self.regime.y
+    def regime_states(self) -> Array:
+        regime = self.regime
         return stream.simulate(
-            self.structure, self.posterior.theta, regime.x0, regime.v, regime.starts, y
+            self.structure, self.posterior.theta, regime.x0, regime.v, regime.starts, regime.y
         ).states
 
 
@@ -128,7 +134,7 @@ def completed(
     if any(delay) and pasts is None:
         n, poles = structure.order, initial_state.persistence(raw.v, raw.starts)
         prior = initial_state.Belief.independent(
-            np.zeros(n), np.sqrt(X0_VARIANCE) * np.eye(n), len(theta)
+            np.zeros(n), np.sqrt(residuals.z0_variance) * np.eye(n), len(theta)
         )
         heads = (Records.single(raw.v[rows], raw.y[rows]) for rows in raw.slices)
         pasts = np.array(
@@ -137,7 +143,14 @@ def completed(
                 for head in heads
             ]
         )
-    x0 = initial_state.for_records(structure, theta, raw.delayed(delay, pasts), noise, guesses[:8])
+    x0 = initial_state.for_records(
+        structure,
+        theta,
+        raw.delayed(delay, pasts),
+        noise,
+        guesses[:8],
+        variance=residuals.z0_variance,
+    )
     return replace(fit, point=fit.point._replace(x0=x0)), pasts
 
 
@@ -190,7 +203,7 @@ def conclude(
         free_run = residuals_of(plant, records, settings.robust)
     if free_run:
         errors = inliers(free_run.errors) if settings.robust else free_run.errors
-        calibration = _with_growth(calibration, plant, records, errors)
+        calibration = _with_growth(calibration, plant, records, errors, at.states)
     return Identified(
         fit=fit,
         prior_variance=cost.prior.variance,
@@ -217,14 +230,15 @@ def conclude(
 
 
 def _with_growth(
-    calibration: Calibration, plant: Fit, records: Records, errors: Array
+    calibration: Calibration, plant: Fit, records: Records, errors: Array, seen: Array
 ) -> Calibration:
     """Add how the free run's errors grow with time and, for a linear model, with the state."""
     calibration = replace(calibration, drift_variance=drift_variance(errors, records.starts))
     if plant.structure.n_scheduling:  # its ensemble spreads where the data end
         return calibration
     states = simulate(plant.structure, plant.point, records).states
-    return replace(calibration, leverage_share=leverage_share(errors, records.starts, states))
+    h = leverage(states, seen[:, : plant.structure.n_states])
+    return replace(calibration, leverage_share=leverage_share(errors, records.starts, h))
 
 
 def _grows(fit: Fit, states: Array, records: Records) -> bool:

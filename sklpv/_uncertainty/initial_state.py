@@ -125,10 +125,11 @@ def for_records(
     noise: Array,
     guesses: Array,
     known: dict[int, Array] | None = None,
+    variance: Array | float = X0_VARIANCE,
 ) -> Array:
     """A start for the solver in each record. `known` holds some already, by first row."""
     n = structure.order
-    prior = Belief.independent(np.zeros(n), np.sqrt(X0_VARIANCE) * np.eye(n), len(theta))
+    prior = Belief.independent(np.zeros(n), np.sqrt(variance) * np.eye(n), len(theta))
     x0 = []
     for rows in records.slices:
         head = Records.single(records.v[rows], records.y[rows]).head(_HEAD_ROWS)

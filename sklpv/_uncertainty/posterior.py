@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sklpv._estimation.normal_equations import Factorisation, Point
-from sklpv._estimation.objective import X0_VARIANCE, Evaluation, Objective
+from sklpv._estimation.objective import Evaluation, Objective
 from sklpv._typing import Array
 from sklpv._uncertainty.initial_state import Belief
 
@@ -46,7 +46,7 @@ def log_evidence(cost: Objective, at: Evaluation, factors: Factorisation) -> flo
 
 def log_occam_factor(cost: Objective, point: Point, factors: Factorisation) -> float:
     """The log of the posterior's volume over the prior's."""
-    prior_volume = np.log(cost.prior.variance).sum() + point.x0.size * np.log(X0_VARIANCE)
+    prior_volume = np.log(np.append(cost.prior.variance, cost.z0_variance + 0 * point.x0)).sum()
     return -float(prior_volume + factors.log_determinant()) / 2
 
 

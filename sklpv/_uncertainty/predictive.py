@@ -174,7 +174,7 @@ class Predictor:
         share, n = self.calibration.leverage_share, self.structure.n_states
         if not np.any(share):
             return np.ones(prediction.mean.shape)
-        h = np.fmin(leverage(prediction.states[:, :n], self._free_regime[:, :n]), CEILING)
+        h = np.fmin(leverage(prediction.states[:, :n], self.start.regime[:, :n]), CEILING)
         return np.sqrt(1 + share * (h[:, None] - 1))
 
     def _draw_noise(
@@ -257,10 +257,6 @@ class Predictor:
             np.zeros((0, self.structure.n_outputs)) if start.history is None else start.history
         )
         return pad(history[:length], length, np.nan)
-
-    @cached_property
-    def _free_regime(self) -> Array:
-        return self.model.regime_states(free_run=True)
 
 
 def _ignorance(mean: Array) -> Array:

@@ -57,7 +57,7 @@ class Starter:
 
     def unknown(self) -> Start:
         """Anywhere that the training data went."""
-        belief = self.anywhere(self._regime)
+        belief = self.anywhere(self.regime)
         others = [other.translate(belief.mean) for other in self.calibration.others]
         return replace(self._undisturbed(belief, others, 0 * self._pasts[0]), n_vague=self.n_past)
 
@@ -76,7 +76,7 @@ class Starter:
         A few samples leave slow states open. So the record is taken to start as
         training did, or anywhere, whichever explains those samples better.
         """
-        record, states, past = Records.single(v[: len(y)], y), self._regime, self._pasts[0]
+        record, states, past = Records.single(v[: len(y)], y), self.regime, self._pasts[0]
         anywhere, noise = self.anywhere(states, WIDEN), self.model.noise_covariance
         if self.n_past:
             poles = initial_state.persistence(self.model.regime.v, self.model.regime.starts)
@@ -139,7 +139,7 @@ class Starter:
             root = matrix_root(np.atleast_2d(np.cov(posterior.x0.T)) + own, 1e-20)
         mean, gain = posterior.x0.mean(axis=0), posterior.x0_gain.mean(axis=0)
         if self.structure.n_lags:
-            d = self.anywhere(self._regime[:, n:], WIDEN)
+            d = self.anywhere(self.regime[:, n:], WIDEN)
             root = block_diag(matrix_root(root[:n] @ root[:n].T, 1e-20), d.root)
             mean[n:], gain[n:] = d.mean, 0
         return Belief(mean, gain, root)
@@ -150,7 +150,7 @@ class Starter:
     def _undisturbed(self, belief: Belief, others: list[Array], past: Array) -> Start:
         """With no output to tell, the disturbance has mean 0, and its size in training."""
         plant = np.arange(self.structure.order) < self.structure.n_states
-        d = self._regime * ~plant if self.structure.n_lags else np.zeros((1, len(plant)))
+        d = self.regime * ~plant if self.structure.n_lags else np.zeros((1, len(plant)))
         belief = Belief(
             belief.mean * plant, belief.gain * plant[:, None], belief.root * plant[:, None]
         )
@@ -161,7 +161,8 @@ class Starter:
         return Start(belief, others, past, d.T @ d / len(d))
 
     @cached_property
-    def _regime(self) -> Array:
+    def regime(self) -> Array:
+        """States from the training records."""
         return self.model.regime_states()
 
     @property

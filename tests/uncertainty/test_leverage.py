@@ -51,7 +51,7 @@ def test_each_outputs_share_is_found(lost):
     states = rng.normal(size=(20_000, 1))
     errors = np.sqrt(1 - shares + shares * states**2) * rng.normal(size=(20_000, 3))
     errors[rng.random(errors.shape) < lost] = np.nan
-    assert_allclose(leverage_share(errors, ONE_RECORD, states), shares, atol=0.04)
+    assert_allclose(leverage_share(errors, ONE_RECORD, states[:, 0] ** 2), shares, atol=0.04)
 
 
 def test_the_band_suits_a_larger_test_better_and_a_like_one_as_well():
