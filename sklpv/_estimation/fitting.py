@@ -41,6 +41,7 @@ class Settings:
     feedback: bool = False
     strictly_proper: bool = False  # or y could explain itself by a controller's answer to it
     unstable: bool = False  # the plant may be, since feedback held it
+    still_start: bool = False  # as in a step test, where a free transient could pass for the plant
 
     def rounds(self, count: int) -> "Settings":
         """Allow only so many rounds of the solver."""
@@ -151,7 +152,7 @@ def objective(fit: Fit, records: Records, residuals: Residuals, settings: Settin
         Prior(fit.prior_mean, variance),
         stability,
         settings.overlap,
-        residuals.z0_variance,
+        residuals.z0_variance if settings.still_start else X0_VARIANCE,
     )
 
 

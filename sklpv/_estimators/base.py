@@ -31,6 +31,7 @@ from sklpv._linear.basis import widen
 from sklpv._linear.dead_time import estimate_delays
 from sklpv._linear.feedback import inspect_loop
 from sklpv._linear.linear import despiked
+from sklpv._linear.rest import begins_still
 from sklpv._model.posterior import Posterior
 from sklpv._model.units import Scale, Units
 from sklpv._parallel import Workers
@@ -205,6 +206,7 @@ class StateSpaceRegressor(Predicting):
             settings,
             white=white,
             feedback=loop.feedback,
+            still_start=begins_still(records),
             strictly_proper=loop.feedback and not feedthrough and not white,
             unstable=loop.unstable
             and not white

@@ -350,6 +350,7 @@ class LPVSSRegressor(StateSpaceRegressor):
                 settings,
                 white=search.settings.white,
                 feedback=search.settings.feedback,
+                still_start=search.settings.still_start,
                 strictly_proper=search.settings.strictly_proper,
                 unstable=search.settings.unstable and not self.stable,
             )

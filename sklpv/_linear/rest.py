@@ -16,12 +16,15 @@ _MAX_ROWS = 3000  # a longer record tells the two apart
 _LEVEL = 0.01
 
 
+def begins_still(records: Records) -> bool:
+    return not any(np.ptp(records.v[rows][:_STILL], axis=0).any() for rows in records.slices)
+
+
 def if_plausible(
     fit: Fit, records: Records, whole: Records, settings: Settings
 ) -> tuple[Fit, Records]:
     """Return the linear model and what it is fitted to. `whole` has every record's first rows."""
-    still = np.array([not np.ptp(whole.v[rows][:_STILL], axis=0).any() for rows in whole.slices])
-    if not still.all() or len(whole) > _MAX_ROWS or settings.unstable:
+    if not begins_still(whole) or len(whole) > _MAX_ROWS or settings.unstable:
         return fit, records
     padded = whole.at_rest_before(whole.lengths)
     resting = converge(fit, padded, settings)

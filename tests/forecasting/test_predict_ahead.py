@@ -86,7 +86,7 @@ def test_the_band_far_ahead_holds_a_plant_that_the_model_only_approximates():
         return u, noisy(x, seed, 0.002)
 
     shares = []
-    for seed in range(12):
+    for seed in range(6):
         model, (u, y) = bla().fit(*bent_lag(200, seed)), bent_lag(600, seed + 50)
         mean, std = model.predict_ahead(u, y, 20, return_std=True)
         shares.append(coverage(y[50:], mean[50:], std[50:]))

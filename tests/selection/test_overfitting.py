@@ -33,13 +33,13 @@ def test_white_residuals_do_not_excuse_a_missed_echo(seed):
 
 
 def test_the_final_fit_does_not_trade_the_free_run_for_a_trifle_one_step_ahead():
-    rng = np.random.default_rng(20)
+    rng = np.random.default_rng(10)
     u = cases.lag(cases.lag(rng.normal(size=200), 4, 4), 2, 1)
     y = np.column_stack([cases.lag(u, tau, 1) for tau in (1, 4, 24)]) @ rng.normal(size=(3, 3))
     noise = lfilter([0.002], np.poly([0.95, 0.8]), rng.normal(size=y.shape), axis=0)
     noise += 0.01 * rng.normal(size=y.shape)
     model = plants.bla(n_states=3, disturbance="innovation").fit(u[:, None], y + noise)
-    assert plants.rms(model.predict(u[:, None]) - y - noise) < 1.25 * plants.rms(noise)
+    assert plants.rms(model.predict(u[:, None]) - y - noise) < plants.rms(noise)
 
 
 @pytest.mark.parametrize("seed", range(4))
