@@ -1,3 +1,5 @@
+import copy
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -6,6 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.exceptions import NotFittedError
 
+from sklpv._uncertainty.calibration import REVISION
 from sklpv._uncertainty.starts import Starter
 from sklpv.metrics import coverage
 from tests.forecasting.cases import CASES, model_of, new_record
@@ -91,6 +94,16 @@ def test_the_band_far_ahead_holds_a_plant_that_the_model_only_approximates():
         mean, std = model.predict_ahead(u, y, 20, return_std=True)
         shares.append(coverage(y[50:], mean[50:], std[50:]))
     assert 0.89 < np.mean(shares) < 0.98
+
+
+@pytest.mark.parametrize(("revision", "least", "most"), [(REVISION, 0, 0.05), (7, 0.15, 1)])
+def test_an_offset_that_training_never_saw_leaves_no_steady_error(revision, least, most):
+    """But a model that was saved without lasting biases forecasts as it did."""
+    model, (u, y) = copy.deepcopy(model_of("innovation")), new_record("innovation", 600)
+    object.__setattr__(model._fitted.identified.calibration, "revision", revision)
+    offset = 10 * y.std(axis=0)
+    error = (y + offset - model.predict_ahead(u, y + offset, 20))[200:] / offset
+    assert least <= np.abs(error.mean(axis=0)).max() < most
 
 
 def test_the_bands_follow_the_size_of_the_noise():

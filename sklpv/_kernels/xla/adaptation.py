@@ -17,10 +17,10 @@ from jax import Array
 
 # How fast a bias follows the innovations, and how much of it lasts to the next row.
 _BIASES = (0, 0), (0.1, 0.98), (0.3, 0.95), (0.6, 0.95), (1, 0.95), (1, 0.6), (1, 0.3)
+_LEVELS = (0.1, 0.999), (0.6, 0.999)  # biases that stay, such as a sensor's new offset
 _SLOW, _FAST = 0.04, 0.2  # the rates at which a variance is followed
-_RATES = np.array([(0, 0, 0), *((*bias, rate) for bias, rate in product(_BIASES, (_SLOW, _FAST)))])
-_BIAS_RATE, _PERSISTENCE, _VARIANCE_RATE = _RATES.T[:, :, None]
-_LOG_PRIOR = np.where(_VARIANCE_RATE > 0, -6.0, 0.0)
+_RATES = np.array([(0, 0, 0), *((*b, r) for b, r in product(_BIASES + _LEVELS, (_SLOW, _FAST)))])
+_LOG_PRIOR = -6.0  # of each hypothesis but the first
 _FORGETTING = 0.98
 _REVERSION = 0.02  # of a variance, towards the model's
 _DOUBT = 0.2  # the share of a squared bias that each unmeasured row adds to the variance
@@ -40,20 +40,28 @@ class Hypotheses(NamedTuple):
     mean_square: Any  # (outputs,): of the recent innovations
 
     @classmethod
-    def initial(cls, n_outputs: int, adaptive: bool) -> "Hypotheses":
-        zeros = np.zeros((len(_RATES), n_outputs))
-        excluded = np.where(_VARIANCE_RATE > 0, 0.0 if adaptive else -np.inf, 0.0)
+    def initial(cls, n_outputs: int, adaptive: bool, levels: bool) -> "Hypotheses":
+        zeros = np.zeros((len(_RATES) - (0 if levels else 2 * len(_LEVELS)), n_outputs))
+        log_weight = zeros.copy()
+        log_weight[1:] = 0.0 if adaptive else -np.inf
         mean_square = np.full(n_outputs, 1.0 if adaptive else np.inf)
-        return cls(zeros, zeros + 1, zeros + excluded, zeros[0], zeros[0], mean_square)
+        return cls(zeros, zeros + 1, log_weight, zeros[0], zeros[0], mean_square)
+
+    @property
+    def rates(self) -> Any:
+        """For each: how fast its bias follows, how that lasts, and how fast its variance does."""
+        return _RATES[: len(self.bias)].T[:, :, None]
 
 
 def moments(h: Hypotheses) -> tuple[Array, Array]:
     """The mean of the next standardised innovation, and the factor on a forecast's variance."""
+    bias_rate, persistence, variance_rate = h.rates
     # Outputs share their weights, or correlated biases would lose their proportions.
-    weights = jax.nn.softmax(h.log_weight.sum(axis=1, keepdims=True) + _LOG_PRIOR, axis=0)
+    log_weight = h.log_weight.sum(axis=1, keepdims=True) + _LOG_PRIOR * (variance_rate > 0)
+    weights = jax.nn.softmax(log_weight, axis=0)
     mean = jnp.sum(weights * h.bias, axis=0)
     # A bias that moves fast soon leaves its last estimate behind, and a large one may not last.
-    wander = _BIAS_RATE**2 * (1 - _PERSISTENCE ** (2 * h.age)) / (1 - _PERSISTENCE**2)
+    wander = bias_rate**2 * (1 - persistence ** (2 * h.age)) / (1 - persistence**2)
     variance = h.variance * (1 + wander) + (h.bias - mean) ** 2 + _DOUBT * h.age * h.bias**2
     return mean, jnp.sum(weights * variance, axis=0)
 
@@ -76,12 +84,12 @@ def band(h: Hypotheses, scale: Array, variance: Array, epistemic: Array, fading:
 
 def update(h: Hypotheses, innovation: Array, epistemic: Array) -> Hypotheses:
     """Take a standardised innovation, NaN without a measurement, and θ's variance in its units."""
-    measured = ~jnp.isnan(innovation)
+    measured, (bias_rate, persistence, variance_rate) = ~jnp.isnan(innovation), h.rates
     error = jnp.where(measured, innovation - h.bias, 0.0)
     deviance = jnp.log(h.variance) + (_DEGREES + 1) * jnp.log1p(error**2 / h.variance / _DEGREES)
-    rate, slow = _VARIANCE_RATE * measured, _SLOW * measured
+    rate, slow = variance_rate * measured, _SLOW * measured
     return Hypotheses(
-        _PERSISTENCE * (h.bias + _BIAS_RATE * error),
+        persistence * (h.bias + bias_rate * error),
         h.variance + rate * (error**2 - h.variance + _REVERSION * (1 - h.variance)),
         jnp.where(measured, _FORGETTING * h.log_weight - deviance / 2, h.log_weight),
         jnp.where(measured, 0.0, h.age + 1),
