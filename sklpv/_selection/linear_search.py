@@ -26,6 +26,7 @@ PATIENCE = 2  # orders without a gain
 LEAST_GAIN = 0.01
 CLEAR_GAIN = 0.08  # in held-out log error; a smaller one is often the luck of the best of many
 _POOR = 0.4  # an error, over the outputs' spread
+_ONSET = 4  # states, at most, that may stand in for a dead time
 _FOLD_ITER = 4
 _TOL = 0.02
 
@@ -183,11 +184,11 @@ class LinearSearch:
         wins = [f.is_clearly_better(a, b, 2 * CLEAR_GAIN) for f, (_, a), (_, b) in scores]
         return bool(wins) and all(wins)
 
-    def _climb(self, best: LinearModel) -> LinearModel:
+    def _climb(self, best: LinearModel, highest: int = ORDERS[-1]) -> LinearModel:
         records, template = self.records, self.template
         width = template.n_inputs - len(self.idle) + template.n_outputs
         most, idle = min(np.isfinite(records.y).sum() / 5 / width, records.lengths.max() / 2 - 1), 0
-        for order in [n for n in ORDERS if best.design.n_states < n <= most]:
+        for order in [n for n in ORDERS if best.design.n_states < n <= min(most, highest)]:
             model = self.model(best.design._replace(n_states=order))
             best, idle = (model, 0) if _earns_its_size(model, best) else (best, idle + 1)
             if idle == PATIENCE:
@@ -211,11 +212,13 @@ class LinearSearch:
                 if model.cost >= best.cost:
                     break
                 best = model
-        # A gradual onset looks like dead time, but is better left to a state or two.
+        # A gradual onset looks like dead time, but is better left to a few states.
         alike = self.model(best.design._replace(delay=(0,) * len(self.delay)))
-        prompt = alike if fixed_order else self._climb(alike)
-        gain = max(alike.held_out - best.held_out, alike.cost - best.cost)
-        return best if gain > CLEAR_GAIN and best.cost < prompt.cost else prompt
+        if max(alike.held_out - best.held_out, alike.cost - best.cost) > CLEAR_GAIN:
+            rival = alike if fixed_order else self._climb(alike, best.design.n_states + _ONSET)
+            if best.cost < rival.cost:
+                return best
+        return alike if fixed_order else self._climb(alike)
 
     def _fit(self, design: Design) -> Fit:
         records = self.training(design.delay)

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.linalg import sqrtm
 from scipy.stats import trim_mean
 
+from sklpv import BLAEstimator
 from sklpv._estimation import thinning
 from sklpv._estimation.fitting import Settings, objective, residuals_of
 from sklpv._estimation.records import Records
@@ -145,3 +146,11 @@ def test_each_recipe_is_tried_and_the_better_half_meets_every_fold(monkeypatch):
     assert len({c.recipe for c in first}) == 6
     assert {c.recipe for c in later} == {c.recipe for c in first[:3]}
     assert len({(c.recipe, c.fold.number) for c in restarts}) == 15
+
+
+def test_a_clear_dead_time_is_not_raced_against_ever_more_states():
+    u = plants.inputs(1000, 0)
+    y = plants.noisy(np.pad(plants.linear(u), (15, 0))[:1000], 0)
+    selection = BLAEstimator(random_state=0).fit(u, y).selection_
+    assert (selection.chosen.n_states, selection.chosen.delay) == (2, (15,))
+    assert max(design.n_states for design in selection.errors) <= 6
