@@ -1,32 +1,24 @@
-"""The ARMA model of the disturbance: its order, and a first estimate by least squares."""
+"""Give a fit an ARMA model of its disturbance, or take that away."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from functools import partial
 
 import numpy as np
 
-from sklpv._estimation import noise
+from sklpv._estimation import arma, gaps, noise
 from sklpv._estimation.fitting import Fit, Residuals, residuals_of
 from sklpv._estimation.normal_equations import Point
 from sklpv._estimation.objective import simulate
 from sklpv._estimation.records import Records
-from sklpv._kernels.banded import Recursion
 from sklpv._kernels.chunks import first_rows
 from sklpv._kernels.structure import Structure
 from sklpv._typing import Array
 
-# The best predictor of a drift in white noise is a moving average, the slower the weaker the drift.
-_MA_POLES = (0.0, 0.3, 0.5, 0.7, 0.82, 0.9, 0.95, 0.98)
-MAX_STATES = 64  # for all outputs together; the cost of a filter grows as its cube
 MAX_LAGS = 32
-_MAX_ROWS = 20_000
 JOINT_LAGS = 2  # while it is estimated with the plant; more would hide the plant's errors
 _VARIANCE = 100.0  # of the prior on Θ: wide
-
-
-class Arma(NamedTuple):
-    coefficients: Array  # Θ
-    ma_pole: float
+_ROUNDS = 5
+_LEAST_GAIN = 0.01  # of a round, in the log error
 
 
 def without_disturbance(fit: Fit) -> Fit:
@@ -42,34 +34,65 @@ def with_arma(
     robust: bool = False,
     coarse: bool = False,
 ) -> Fit:
-    """Replace the fit's ARMA model by the one that the BIC picks for y - h(x), or by none."""
+    """Replace the fit's ARMA model by the one that the BIC picks for y - h(x), or by none.
+
+    The last model fills the gaps and weights the rows after them, so gaps take several rounds.
+    A long model may be unstable on their pattern, so the lags double only while that gains.
+    A `coarse` choice tries fewer poles, and stops after the first weighted round.
+    """
+    poles = arma.MA_POLES[:: 3 if coarse else 1]
+    regressed = partial(_regressed, records=records, robust=robust, poles=poles)
+    if not gaps.missing(records).any():
+        return regressed(fit, None, max_lags)
+    best, residuals, least = fit, residuals_of(fit, records, robust), np.inf
+    for k in range(_ROUNDS):
+        trial = regressed(best, residuals, min(JOINT_LAGS * 2 ** (0 if coarse else k), max_lags))
+        if coarse and best.structure.n_lags:
+            return trial
+        if (after := residuals_of(trial, records, robust)) is None:
+            break
+        gain = least - after.log_rms
+        if gain > 0:
+            best, residuals, least = trial, after, after.log_rms
+        if gain < _LEAST_GAIN or not best.structure.n_lags:
+            break
+    return best
+
+
+def _regressed(
+    fit: Fit,
+    residuals: Residuals | None,
+    max_lags: int,
+    records: Records,
+    robust: bool,
+    poles: tuple[float, ...],
+) -> Fit:
     structure, theta = fit.structure, fit.point.theta.copy()
     weights, n = structure.unpack(theta), structure.n_states
     states, outputs, _ = simulate(structure, fit.point, records)
     with np.errstate(all="ignore"):
-        w = records.measured - outputs + states[:, n:] @ weights.arma.T
+        expected = states[:, n:] @ weights.arma.T
+        w = records.measured - outputs + expected
         if not np.abs(outputs).max() < 1e6:
             return fit
     if robust:
         w = noise.inliers(w)
     # A drift and an offset look alike, so the offset takes the mean. This moves no state.
     level = np.nansum(w, axis=0) / np.maximum(np.isfinite(w).sum(axis=0), 1) * structure.intercept
-    excerpt, _ = Records(records.v, w - level, records.starts).excerpt(_MAX_ROWS)
-    arma = _select(
-        excerpt,
-        min(max_lags, max(MAX_STATES // structure.n_outputs, 1)),
-        _MA_POLES[:: 3 if coarse else 1],
-    )
-    n_lags = arma.coefficients.shape[1] // structure.n_outputs
+    trust = np.isfinite(w) / (residuals.spread if residuals else 1.0)
+    if structure.n_lags:
+        w = np.where(gaps.missing(records), expected, w)
+    w = _held(w - level, records.starts)
+    model = arma.select(w, trust, records.starts, max_lags, poles)
+    n_lags = model.coefficients.shape[1] // structure.n_outputs
     if n_lags and structure.intercept:
         weights.output[:, 0, -1] += level
         weights.state[:, 0, -1] += structure.noise_input(weights)[:n] @ level
-    d0 = np.tile(_held(replace(records, y=w - level))[records.starts], n_lags)
     return _restructured(
         replace(fit, point=fit.point._replace(theta=theta)),
-        replace(structure, n_lags=n_lags, ma_pole=arma.ma_pole),
-        _not_explosive(structure, arma).ravel(),
-        np.hstack([fit.point.x0[:, :n], d0]),
+        replace(structure, n_lags=n_lags, ma_pole=model.ma_pole),
+        arma.not_explosive(structure, model).ravel(),
+        np.hstack([fit.point.x0[:, :n], np.tile(w[records.starts], n_lags)]),
     )
 
 
@@ -82,86 +105,27 @@ def innovations_of(fit: Fit, records: Records, robust: bool) -> Residuals | None
     if residuals is None or not fit.structure.n_lags:
         return residuals
     errors, early = residuals.errors, records.ages[:, None] < fit.structure.n_lags
-    later = Residuals.of(np.where(early, np.nan, errors), records.starts, robust)
-    trust = 1 / np.fmax(np.abs(errors) / np.sqrt(np.diag(later.covariance)), 1)
-    weights = np.where(early, trust, 1.0 if later.weights is None else later.weights)
+    later = Residuals.of(np.where(early, np.nan, errors), records.starts, robust, residuals.spread)
+    trust = 1 / np.fmax(np.abs(errors) / np.sqrt(np.diag(later.covariance)), residuals.spread)
+    weights = np.where(early, trust, later.weights)
     return replace(later, errors=errors, weights=weights, z0_variance=residuals.z0_variance)
 
 
-def _restructured(fit: Fit, structure: Structure, arma: Array, z0: Array) -> Fit:
-    kept, variance = structure.n_parameters - len(arma), _VARIANCE / (1 - structure.ma_pole) ** 2
+def _restructured(fit: Fit, structure: Structure, coefficients: Array, z0: Array) -> Fit:
+    kept = structure.n_parameters - len(coefficients)
+    variance = _VARIANCE / (1 - structure.ma_pole) ** 2
     return replace(
         fit,
         structure=structure,
-        point=Point(np.append(fit.point.theta[:kept], arma), z0),
-        prior_mean=np.append(fit.prior_mean[:kept], 0 * arma),
-        prior_variance=np.append(fit.prior_variance[:kept], np.full(len(arma), variance)),
-        per_noise=np.append(fit.per_noise[:kept], np.zeros(len(arma), bool)),
+        point=Point(np.append(fit.point.theta[:kept], coefficients), z0),
+        prior_mean=np.append(fit.prior_mean[:kept], 0 * coefficients),
+        prior_variance=np.append(fit.prior_variance[:kept], np.full(len(coefficients), variance)),
+        per_noise=np.append(fit.per_noise[:kept], np.zeros(len(coefficients), bool)),
     )
 
 
-def _select(records: Records, max_lags: int, ma_poles: tuple[float, ...]) -> Arma:
-    w, n_y = records.y, records.y.shape[1]
-    max_lags = min(max_lags, int(np.isfinite(w).sum(axis=0).min() / (10 * n_y)))
-    max_lags = min(max_lags, int(np.median(records.lengths)) // 4)
-    usable = np.isfinite(w) & (records.ages >= max_lags)[:, None]
-    best, least = Arma(np.zeros((n_y, 0)), 0.0), np.inf
-    if max_lags < 1 or usable.sum(axis=0).min() <= 2 * n_y * max_lags:
-        return best
-    rows, held = np.flatnonzero(usable.any(axis=1)), _held(records)
-    sizes, counts = n_y * np.arange(max_lags + 1), usable.sum(axis=0)
-    past = rows[:, None] - np.arange(1, max_lags + 1)
-    w, usable = np.nan_to_num(w[rows]), usable[rows]
-    for pole in ma_poles:
-        d = _moving_average(held, pole, records.starts).take(past, axis=0).reshape(len(rows), -1)
-        factors = _regressions(d, w, usable)
-        # The rows of a Cholesky factor hold the residuals of every lower order.
-        squares = np.array([np.cumsum(R[::-1, -1] ** 2)[::-1][sizes] for R in factors])
-        variances = np.maximum(squares / counts[:, None], noise.MIN_VARIANCE)
-        bic = counts @ np.log(variances) + (n_y * sizes + (pole > 0)) * np.log(counts.mean())
-        if bic.min() < least:
-            size, least = sizes[np.argmin(bic)], bic.min()
-            solved = [np.linalg.solve(R[:size, :size], R[:size, -1]) for R in factors]
-            best = Arma(np.array(solved), pole)
-    return best
-
-
-def _regressions(d: Array, w: Array, usable: Array) -> list[Array]:
-    """For each output, the triangular factor of [d, w] on the rows that measured it."""
-    both, factors, gram = np.hstack([d, w]), [], np.zeros(0)
-    for k, rows in enumerate(usable.T):
-        if k == 0 or not np.array_equal(rows, usable[:, k - 1]):
-            part = both if rows.all() else both[rows]
-            gram = part.T @ part
-        own = np.r_[: d.shape[1], d.shape[1] + k]
-        block = gram[np.ix_(own, own)]
-        factors.append(np.linalg.cholesky(block + np.diag(1e-11 * np.diag(block) + 1e-30)).T)
-    return factors
-
-
-def _moving_average(w: Array, pole: float, starts: Array) -> Array:
-    first = first_rows(starts, len(w))
-    recursion = Recursion(np.array([[pole]]), first)
-    return np.column_stack([recursion.forward(g * np.where(first, 1, 1 - pole)) for g in w.T])
-
-
-def _held(records: Records) -> Array:
-    """y, with the last measured value in place of each missing one."""
-    known = np.isfinite(records.y) | first_rows(records.starts, len(records))[:, None]
-    last = np.maximum.accumulate(np.where(known, np.arange(len(records))[:, None], 0), axis=0)
-    return np.nan_to_num(np.take_along_axis(records.y, last, axis=0))
-
-
-def _not_explosive(structure: Structure, arma: Arma) -> Array:
-    """Scale the poles, all alike, so that the disturbance at most drifts.
-
-    Scaling Θ itself would scatter the clustered poles of a smooth drift, some of them outwards.
-    """
-    n_y, (coefficients, ma_pole) = structure.n_outputs, arma
-    n_lags = coefficients.shape[1] // n_y
-    F, G = replace(structure, n_lags=n_lags, ma_pole=ma_pole).lag_matrices
-    radius = np.abs(np.linalg.eigvals(F + G @ coefficients)).max(initial=0)
-    if radius <= 1:
-        return coefficients
-    own = ma_pole / (1 - ma_pole) * np.eye(*coefficients.shape)  # the average's own memory
-    return (coefficients + own) / radius ** np.arange(1, n_lags + 1).repeat(n_y) - own
+def _held(w: Array, starts: Array) -> Array:
+    """With the last known value in place of each NaN."""
+    known = np.isfinite(w) | first_rows(starts, len(w))[:, None]
+    last = np.maximum.accumulate(np.where(known, np.arange(len(w))[:, None], 0), axis=0)
+    return np.nan_to_num(np.take_along_axis(w, last, axis=0))

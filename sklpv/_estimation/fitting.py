@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sklpv._estimation import noise
+from sklpv._estimation.gaps import error_spread
 from sklpv._estimation.normal_equations import Point
 from sklpv._estimation.objective import FROZEN, X0_VARIANCE, Objective, Prior, Solution, simulate
 from sklpv._estimation.records import Records
@@ -76,17 +77,22 @@ class Residuals:
     """What a model leaves unexplained, and the noise that this implies."""
 
     errors: Array
-    weights: Array | None
+    weights: Array  # of each error in the cost: below 1 for an outlier, and after a gap
     covariance: Array
     correlation_time: float
+    spread: Array | float = 1.0  # of each error, over the noise's
     z0_variance: Array | float = X0_VARIANCE  # of the prior on each record's initial state
 
     @classmethod
-    def of(cls, errors: Array, starts: Array, robust: bool) -> "Residuals":
-        weights = noise.robust_weights(errors) if robust else None
-        weighted = errors if weights is None else errors * weights
-        covariance = noise.estimate_covariance(errors, weights)
-        return cls(errors, weights, covariance, noise.correlation_time(weighted, starts))
+    def of(
+        cls, errors: Array, starts: Array, robust: bool, spread: Array | float = 1.0
+    ) -> "Residuals":
+        alike = errors / spread
+        weights = noise.robust_weights(alike) if robust else np.ones(errors.shape)
+        time = noise.correlation_time(alike * weights, starts)
+        return cls(
+            errors, weights / spread, noise.estimate_covariance(alike, weights), time, spread
+        )
 
     @property
     def weighting(self) -> Array:
@@ -104,7 +110,9 @@ class Residuals:
 
     @property
     def log_rms(self) -> float:
-        return float(np.log(noise.noise_level(self.covariance)) / 2)
+        """The negative log likelihood of a measurement, less a constant."""
+        gaps = np.sum(np.log(self.spread) * np.isfinite(self.errors)) / max(self.count, 1)
+        return float(np.log(noise.noise_level(self.covariance)) / 2 + gaps)
 
 
 def residuals_of(fit: Fit, records: Records, robust: bool) -> Residuals | None:
@@ -115,7 +123,8 @@ def residuals_of(fit: Fit, records: Records, robust: bool) -> Residuals | None:
     errors = outputs - records.y
     if records.target_variance is not None:
         errors[records.target_variance > 0] = np.nan  # guesses say nothing of the noise
-    residuals = Residuals.of(errors, records.starts, robust)
+    spread = error_spread(fit.structure, fit.point.theta, records, states, errors)
+    residuals = Residuals.of(errors, records.starts, robust, spread)
     return replace(residuals, z0_variance=_z0_variance(fit.structure, states, errors))
 
 
@@ -143,7 +152,7 @@ def objective(fit: Fit, records: Records, residuals: Residuals, settings: Settin
     weights = residuals.weights
     if records.target_variance is not None:
         trust = 1 / np.sqrt(1 + records.target_variance / np.diag(covariance))
-        weights = np.where(records.target_variance > 0, trust, 1.0 if weights is None else weights)
+        weights = np.where(records.target_variance > 0, trust, weights)
     whitener = noise.Whitener.of(covariance, records.y, weights)
     return Objective(
         fit.structure,

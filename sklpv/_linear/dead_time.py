@@ -18,14 +18,14 @@ def estimate_delays(records: Records, n_inputs: int) -> tuple[int, ...]:
     longest = min(MAX_DELAY, int(np.median(records.lengths)) // 5)
     if lags < 1 or longest < 2:
         return tuple(delays)
-    v, y = (w[:, ::-1] for w in windows(_at_rest_before(records, longest), longest + lags + 2))
+    padded = _at_rest_before(records, longest)
+    v, y = (w[:, ::-1] for w in windows(padded, longest + lags + 2, n_recent=lags + 1))
     if len(v) < 4 * (lags + 1) * (n_inputs + y.shape[2]):
         return tuple(delays)
-    for j in [*range(n_inputs)] * min(
-        n_inputs, 2
-    ):  # an input is clearer once the others are placed
+    # Twice over, since an input is clearer once the others are placed.
+    for j in [*range(n_inputs)] * min(n_inputs, 2):
         others = [v[:, d : d + lags + 1, k] for k, d in enumerate(delays) if k != j]
-        known = np.hstack([np.ones((len(v), 1)), flat(y[:, 1 : lags + 1]), *others])
+        known = np.hstack([np.ones((len(v), 1)), flat(y[:, 1:]), *others])
         delays[j] = max(_first_lag(known, v[:, :, j], y[:, 0], lags + 2) - 1, 0)
     return tuple(min(d, longest) for d in delays)
 

@@ -33,7 +33,8 @@ def if_plausible(
     if free is None or tied is None:
         return fit, records
     shared = padded.ages >= np.repeat(padded.lengths - records.lengths, padded.lengths)
-    tied = Residuals.of(tied.errors[shared], records.starts, settings.robust)
+    spread = np.broadcast_to(tied.spread, tied.errors.shape)[shared]
+    tied = Residuals.of(tied.errors[shared], records.starts, settings.robust, spread)
     deviance = 2 * (tied.log_rms - free.log_rms) * free.count / free.correlation_time
     if deviance > chdtri(fit.point.x0.size + 1, _LEVEL):
         return fit, records

@@ -1,22 +1,27 @@
 """Starting points for a linear model, from regressions that need no iteration."""
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy.linalg import schur
+from scipy.ndimage import distance_transform_cdt
 
 from sklpv._estimation.records import Records
 from sklpv._typing import Array
 
 _MAX_WINDOWS = 5000
+_SHALLOW = 2  # rows from a measurement, which a line always bridges well enough
 
 
-def windows(records: Records, length: int, hold: bool = False) -> tuple[Array, Array]:
+def windows(
+    records: Records, length: int, hold: bool = False, n_recent: int | None = None
+) -> tuple[Array, Array]:
     """Return evenly spread windows of v and y, shaped (windows, length, channels).
 
-    Windows with mostly missing outputs drop out; gaps in the rest are bridged: by a line,
-    or with `hold` by the last value, so that no row knows of a later one.
+    Gaps in y are bridged: by a line, or with `hold` by the last value, so that no row knows of a
+    later one. A window drops out if it reaches far deeper into a gap than the best ones do.
+    With `n_recent`, y has only that many rows, at the end of each window.
     """
-    y = records.y.copy()
-    firsts = []
+    y, firsts, depths, n_recent = records.y.copy(), [], [], n_recent or length
     for rows in records.slices:
         time = np.arange(rows.stop - rows.start)
         measured = np.isfinite(y[rows])
@@ -25,12 +30,15 @@ def windows(records: Records, length: int, hold: bool = False) -> tuple[Array, A
         for column, present in zip(y[rows].T, measured.T, strict=True):
             at = np.maximum.accumulate(time * present) if hold else time
             column[~present] = np.interp(at[~present], time[present], column[present])
-        totals = np.cumsum(np.pad(measured, ((1, 0), (0, 0))), axis=0)
-        counts = (totals[length:] - totals[:-length]).min(axis=1)
-        firsts.append(rows.start + np.flatnonzero(2 * counts >= counts.max()))
-    first = np.concatenate(firsts) if firsts else np.zeros(0, int)
+        depth = np.max([distance_transform_cdt(~present) for present in measured.T], axis=0)
+        firsts.append(rows.start + time[: len(time) - length + 1])
+        depths.append(sliding_window_view(depth[length - n_recent :], n_recent).max(axis=1))
+    first = np.zeros(0, int)
+    if firsts:
+        depth = np.concatenate(depths)
+        first = np.concatenate(firsts)[depth <= max(2 * np.quantile(depth, 0.25), _SHALLOW)]
     index = first[:: -(-len(first) // _MAX_WINDOWS) or 1, None] + np.arange(length)
-    return records.v[index], y[index]
+    return records.v[index], y[index[:, -n_recent:]]
 
 
 def moesp(

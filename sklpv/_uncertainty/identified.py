@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sklpv._estimation.disturbance import MAX_LAGS, innovations_of, with_arma, without_disturbance
-from sklpv._estimation.fitting import Fit, Settings, objective, residuals_of
+from sklpv._estimation.fitting import Fit, Residuals, Settings, objective, residuals_of
+from sklpv._estimation.gaps import error_variance, noise_model
 from sklpv._estimation.noise import inliers
 from sklpv._estimation.objective import simulate
 from sklpv._estimation.records import Records
 from sklpv._kernels import stream
-from sklpv._kernels.partials import partials
 from sklpv._kernels.structure import Structure
 from sklpv._kernels.tangent import Tangent
 from sklpv._linear.basis import basis_directions
@@ -90,18 +90,7 @@ class Identified:
         structure = self.structure
         if not structure.has_disturbance:
             return np.sqrt(np.diag(self.noise_covariance))
-        z, v = self.regime_states().mean(axis=0)[None], self.regime.v.mean(axis=0)[None]
-        M = (
-            partials(
-                structure, self.posterior.theta, z, v, np.full((1, structure.n_outputs), np.nan)
-            )
-            .d_dz[0]
-            .T
-        )
-        (A, C), K = (
-            np.split(M, [structure.order]),
-            structure.noise_input(structure.unpack(self.posterior.theta)),
-        )
+        A, C, K = noise_model(structure, self.posterior.theta, self.regime_states(), self.regime.v)
         shifts = np.exp(1j * np.linspace(0.05, np.pi, 64))[:, None, None] * np.eye(len(A))
         H = np.eye(len(C)) + C @ np.linalg.solve(shifts - A, K[None])
         return np.sqrt(
@@ -204,6 +193,7 @@ def conclude(
     if free_run:
         errors = inliers(free_run.errors) if settings.robust else free_run.errors
         calibration = _with_growth(calibration, plant, records, errors, at.states)
+        calibration = _with_shortfall(calibration, fit, records, at.states, covariance, free_run)
     return Identified(
         fit=fit,
         prior_variance=cost.prior.variance,
@@ -239,6 +229,25 @@ def _with_growth(
     states = simulate(plant.structure, plant.point, records).states
     h = leverage(states, seen[:, : plant.structure.n_states])
     return replace(calibration, leverage_share=leverage_share(errors, records.starts, h))
+
+
+def _with_shortfall(
+    calibration: Calibration,
+    fit: Fit,
+    records: Records,
+    states: Array,
+    noise: Array,
+    free_run: Residuals,
+) -> Calibration:
+    """Add what the disturbance model and a drift leave unexplained of the free run's variance."""
+    head, observed = records.head(_REGIME_ROWS), np.diag(free_run.covariance)
+    blind = replace(head, y=np.full(head.y.shape, np.nan))
+    variances = error_variance(fit.structure, fit.point.theta, blind, states, noise)
+    implied = np.fmin(variances.max(axis=0), observed)
+    shortfall = observed - implied - calibration.drift_variance * records.lengths.mean() / 2
+    # A structural variance enters the bands in the share that the disturbance has reached.
+    structural = np.maximum(calibration.structural_variance, shortfall * observed / implied)
+    return replace(calibration, structural_variance=structural)
 
 
 def _grows(fit: Fit, states: Array, records: Records) -> bool:

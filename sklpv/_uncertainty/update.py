@@ -6,6 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from sklpv._estimation import noise
+from sklpv._estimation.fitting import Residuals
+from sklpv._estimation.gaps import error_spread
 from sklpv._estimation.normal_equations import Point
 from sklpv._estimation.objective import X0_VARIANCE, Objective, Prior
 from sklpv._estimation.records import Records
@@ -36,10 +38,10 @@ def fold_in(model: Identified, record: Records, robust: bool) -> Identified:
         raise ValueError(
             "The model diverges on this record, so it cannot be folded in. Refit on all records."
         )
-    if robust:
-        weights = noise.robust_weights(at.errors)
-        cost = replace(cost, whitener=noise.Whitener.of(model.noise_covariance, record.y, weights))
-        at = cost.evaluate(point)
+    spread = error_spread(structure, point.theta, record, at.states, at.errors)
+    weights = Residuals.of(at.errors, record.starts, robust, spread).weights
+    cost = replace(cost, whitener=noise.Whitener.of(model.noise_covariance, record.y, weights))
+    at = cost.evaluate(point)
 
     # In units of the present standard deviations the recursion starts from I, and keeps its digits.
     def blocks() -> Iterator[tuple[Array, Array]]:
