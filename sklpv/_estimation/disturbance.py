@@ -49,7 +49,7 @@ def with_arma(
         trial = regressed(best, residuals, min(JOINT_LAGS * 2 ** (0 if coarse else k), max_lags))
         if coarse and best.structure.n_lags:
             return trial
-        if (after := residuals_of(trial, records, robust)) is None:
+        if (after := innovations_of(trial, records, robust)) is None:
             break
         gain = least - after.log_rms
         if gain > 0:

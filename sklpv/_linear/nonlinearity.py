@@ -1,12 +1,13 @@
 """Rao's score test of a linear model, against scheduled ones. It fits nothing."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 from scipy.special import chdtrc
 
-from sklpv._estimation.disturbance import with_arma
-from sklpv._estimation.fitting import Fit, Settings, residuals_of
+from sklpv._estimation.disturbance import innovations_of, with_arma
+from sklpv._estimation.fitting import Fit, Settings
 from sklpv._estimation.noise import Whitener
 from sklpv._estimation.normal_equations import accumulate
 from sklpv._estimation.objective import simulate
@@ -22,14 +23,17 @@ _SHARPNESS = 2.0  # such a variable turns within half of its signal's spread
 _RIDGE = 1e-9
 
 
-def p_value(fit: Fit, template: Structure, records: Records, settings: Settings) -> float:
+def p_value(
+    fit: Fit, template: Structure, records: Records, settings: Settings, idle: Sequence[int] = ()
+) -> float:
     """How often chance would let random scheduling variables explain as much of the innovations.
 
     It is 0 where the test cannot tell. `template` says what may schedule the model.
+    The `idle` inputs, which would only blur the others, do not.
     """
     if not settings.white:
         fit = with_arma(fit, records, robust=settings.robust)
-    linear, residuals = fit.structure, residuals_of(fit, records, settings.robust)
+    linear, residuals = fit.structure, innovations_of(fit, records, settings.robust)
     if residuals is None:
         return 0.0
     count = int(np.clip(_MAX_PARAMETERS // linear.plant.n_parameters, 1, _N_SCHEDULING))
@@ -40,9 +44,11 @@ def p_value(fit: Fit, template: Structure, records: Records, settings: Settings)
     theta, rng = widen(linear, fit.point.theta, scheduled.plant), np.random.default_rng(0)
     theta = np.append(theta, fit.point.theta[linear.plant.n_parameters :])
     for W, b in scheduled.layers(scheduled.unpack(theta).network):
-        W[:], b[:] = rng.normal(size=W.shape) / np.sqrt(W.shape[1]), rng.normal(size=b.shape) / 2
+        signals = np.delete(np.eye(W.shape[1]), linear.n_states + np.array(idle, int), axis=0)
+        W[:] = rng.normal(size=(len(W), len(signals))) @ signals / np.sqrt(len(signals))
+        b[:] = rng.normal(size=b.shape) / 2
         # A blend of signals blurs a valve's dead zone, so half see one alone, the inputs first.
-        W[1::2] = _SHARPNESS * np.resize(np.eye(W.shape[1])[::-1], W[1::2].shape)
+        W[1::2] = _SHARPNESS * np.resize(signals[::-1], W[1::2].shape)
     states = simulate(linear, fit.point, records).states
     whitener = Whitener.of(residuals.covariance, records.y, residuals.weights)
     tangent = Tangent(scheduled, theta, states, records.v, records.starts, records.y)

@@ -70,7 +70,8 @@ def identify(
     training = linear_search.training(delay)
     # The test looks close to the linear model, so it is blind to dynamics which that misses whole.
     testable = automatic and not baseline.misses_dynamics
-    if testable and nonlinearity.p_value(baseline.fit, template, training, settings) > _LEVEL:
+    idle = linear_search.idle
+    if testable and nonlinearity.p_value(baseline.fit, template, training, settings, idle) > _LEVEL:
         return fall_back("its innovations show no sign of a nonlinearity")
 
     prior = linear_search.on_all_records(baseline)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.signal import butter, lfilter
 
 from sklpv._estimation.fitting import Settings
 from sklpv._estimation.records import Records
@@ -82,6 +83,19 @@ def test_the_score_test_has_its_level_on_a_linear_plant_and_finds_a_nonlinear_on
     assert 0.3 < values.mean() < 0.7
     assert np.sum(values < 0.01) <= 1
     assert p_value(plants.nonlinear, 0) < 1e-6
+
+
+def smooth_and_bent(seed):
+    """Its one-step errors are tiny, but only once the ARMA model has a past."""
+    u = lfilter(*butter(4, 0.1), plants.inputs(720, seed), axis=0)
+    return u, plants.noisy(plants.linear(np.tanh(3 * u)), seed, 1e-4)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_score_test_looks_past_the_first_rows_of_many_records(seed):
+    records, structure = scaled(*smooth_and_bent(seed)).cut(60), Structure(2, 1, 1)
+    fit = linear.Starts(structure, records, Settings(), 0).best(joint=True, corrected=False)
+    assert nonlinearity.p_value(fit, structure, records, Settings()) < 0.01
 
 
 @pytest.mark.parametrize("seed", range(3))
