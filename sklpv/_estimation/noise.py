@@ -94,6 +94,13 @@ def drop_spikes(y: Array) -> Array:
     return np.where(np.abs(jumps) > np.maximum(_OUTLIER_SIGMAS * step, spread / 2), np.nan, y)
 
 
+def spikes(y: Array, errors: Array) -> Array:
+    """Which entries err grossly, and stand about as far from both their neighbours."""
+    steps = np.diff(y, axis=0, prepend=np.nan, append=np.nan)
+    peak = np.minimum(*(np.sign(errors) * step for step in (steps[:-1], -steps[1:])))
+    return np.isnan(inliers(errors)) & (peak > np.abs(errors) / 2)
+
+
 def noise_level(covariance: Array) -> float:
     """The geometric mean of the outputs' variances."""
     return float(np.exp(np.log(np.diag(covariance)).mean()))

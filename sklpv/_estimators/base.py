@@ -239,7 +239,8 @@ class StateSpaceRegressor(Predicting):
         """Store the result of a fit."""
         identified, selection = outcome
         records = records.delayed(identified.delay, identified.pasts)
-        x = simulate(identified.structure, identified.fit.point, records).states[:, : form.n_states]
+        states, predictions, _ = simulate(identified.structure, identified.fit.point, records)
+        x = states[:, : form.n_states]
         model = units.model(
             form, widen(identified.structure, identified.posterior.theta, form), np.zeros((0, 2))
         )
@@ -257,6 +258,8 @@ class StateSpaceRegressor(Predicting):
                 inputs.layout.sampling,
             )
         )
+        if self.loss != "robust":
+            limits.warn_of_spikes(records.y, predictions, units.output_names)
         if not identified.fit.converged:
             warnings.warn(
                 f"{type(self).__name__} was still improving after {self.n_iter_} iterations. "

@@ -9,15 +9,18 @@ from pathlib import Path
 
 import numpy as np
 
+from sklpv._estimation.noise import spikes
 from sklpv._estimation.records import Records
 from sklpv._kernels.structure import Structure
 from sklpv._linear.excitation import excitation_orders
 from sklpv._linear.feedback import Loop
+from sklpv._typing import Array
 from sklpv._uncertainty.identified import Identified
 from sklpv.exceptions import DataWarning, DivergenceWarning, ModelTooLargeError
 
 _GIB = 2**30
 _MAX_STABLE_SCHEDULING = 10
+_SPIKES_SHARE = 1 / 3  # of an output's squared errors
 
 
 def check_size(structure: Structure, records: Records, stable: bool = False) -> None:
@@ -71,6 +74,21 @@ def warn_of_doubtful_data(
             "The input is an exact function of the output, as under feedback with a constant set "
             "point. Such a loop hides the plant: the data show only the controller, so do not "
             "trust the gains. Record changes of the set point, or add a dither to the input.",
+            DataWarning,
+            stacklevel=2,
+        )
+
+
+def warn_of_spikes(y: Array, predictions: Array, names: tuple[str, ...]) -> None:
+    """Only where they are large enough to have steered the fit."""
+    errors = y - predictions
+    marked, squares = spikes(y, errors), np.nan_to_num(errors) ** 2
+    ruled = np.sum(squares * marked, axis=0) > _SPIKES_SHARE * squares.sum(axis=0)
+    if ruled.any():
+        warnings.warn(
+            f"{marked[:, ruled].sum()} lone spike(s) in {', '.join(np.array(names)[ruled])} weigh "
+            "heavily in the fit. If they are faults of the sensor, use "
+            'loss="robust", or put NaN in their place.',
             DataWarning,
             stacklevel=2,
         )

@@ -6,6 +6,7 @@ from scipy.signal import lfilter
 from sklearn.exceptions import ConvergenceWarning
 
 from sklpv import LPVSSRegressor
+from sklpv.exceptions import DataWarning
 from tests import plants
 from tests.plants import NOISE, bla, inputs, lpv, noisy, record, rms
 
@@ -146,7 +147,17 @@ def test_gross_spikes_barely_move_a_robust_fit_or_its_bands(make):
     robust_mean, robust_std = make(loss="robust").fit(u, spiked).predict(new, return_std=True)
     assert rms(robust_mean - mean) < NOISE / 2
     assert robust_std.mean() == pytest.approx(std.mean(), rel=0.1)
-    assert rms(make().fit(u, spiked).predict(new) - mean) > 3 * NOISE
+    with pytest.warns(DataWarning, match='lone spike.*loss="robust"'):
+        assert rms(make().fit(u, spiked).predict(new) - mean) > 3 * NOISE
+
+
+@pytest.mark.filterwarnings("error::sklpv.exceptions.DataWarning")
+def test_neither_a_load_that_steps_nor_the_answer_to_a_pulse_is_taken_for_a_spike():
+    u = inputs(600, 0)
+    u[[100, 300]] += 30
+    y = noisy(plants.linear(u) + u[:, 0], 0) + 3 * (np.arange(600) >= 400)
+    errors = (y - bla().fit(u, y).predict_ahead(u, y))[20:]
+    assert np.max(errors**2) > np.sum(errors**2) / 3  # as heavy as the spikes that get a warning
 
 
 def test_a_stable_fit_stays_bounded_under_a_huge_input():
