@@ -259,6 +259,7 @@ class StateSpaceRegressor(Predicting):
             )
         )
         if self.loss != "robust":
+            predictions[records.ages < identified.structure.n_lags] = np.nan  # from a guessed past
             limits.warn_of_spikes(records.y, predictions, units.output_names)
         if not identified.fit.converged:
             warnings.warn(

@@ -101,6 +101,7 @@ def test_with_no_disturbance_model_the_estimate_minimises_the_simulation_error()
     assert model.model_.A.item() == pytest.approx(best.x[0], abs=0.003)
 
 
+@pytest.mark.filterwarnings("error::sklpv.exceptions.DataWarning")
 def test_the_first_rows_of_a_smooth_disturbance_do_not_pass_for_noise():
     """Its past is unknown there, so they err far more than the rest."""
     rng = np.random.default_rng(0)
