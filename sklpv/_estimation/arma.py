@@ -38,9 +38,10 @@ def select(
         return best
     rows = np.flatnonzero(weights.any(axis=1))
     past = rows[:, None] - np.arange(1, max_lags + 1)
+    targets, weights = w[rows], weights[rows]
     for pole in ma_poles:
         d = _moving_average(w, pole, excerpt.starts).take(past, axis=0).reshape(len(rows), -1)
-        factors = _regressions(d, w[rows], weights[rows])
+        factors = _regressions(d, targets, weights)
         # The rows of a Cholesky factor hold the residuals of every lower order.
         squares = np.array([np.cumsum(R[::-1, -1] ** 2)[::-1][sizes] for R in factors])
         variances = np.maximum(squares / counts[:, None], noise.MIN_VARIANCE)
