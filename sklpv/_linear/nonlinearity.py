@@ -1,16 +1,16 @@
-"""Rao's score test of a linear model, against scheduled ones. It fits nothing."""
+"""Rao's score test of a linear model against scheduled ones, in its F form. It fits nothing."""
 
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import chdtrc
+from scipy.special import fdtrc
 
 from sklpv._estimation.disturbance import innovations_of, with_arma
 from sklpv._estimation.fitting import Fit, Settings
 from sklpv._estimation.noise import Whitener
 from sklpv._estimation.normal_equations import accumulate
-from sklpv._estimation.objective import simulate
+from sklpv._estimation.objective import X0_VARIANCE, simulate
 from sklpv._estimation.records import Records
 from sklpv._kernels.structure import Structure
 from sklpv._kernels.tangent import Tangent
@@ -56,17 +56,20 @@ def p_value(
     equations = accumulate(scheduled, tangent.jacobians(whitener), errors, records.starts)
     if not equations.is_finite():
         return 0.0
+    # The new ARMA model leaves a transient, which is no noise: new initial states take it up.
+    root = equations.x0_root(1 / X0_VARIANCE).mT
+    coupling = (root @ equations.x0_theta).reshape(-1, len(theta))
+    transient = (root @ equations.gradient.x0[..., None]).ravel()
+    curvature = equations.theta_theta - coupling.T @ coupling
+    slope = equations.gradient.theta - transient @ coupling
     added = np.zeros(len(theta), bool)
     blocks = scheduled.unpack(added)
     blocks.state[:, 1:], blocks.output[:, 1:] = True, not settings.strictly_proper
 
     def explained(free: Array) -> Array:
         """The squares that a Gauss-Newton step in these parameters removes, and their rank."""
-        hessian, gradient = (
-            equations.theta_theta[np.ix_(free, free)],
-            equations.gradient.theta[free],
-        )
-        scale = np.sqrt(np.diag(hessian)) + np.finfo(float).tiny
+        hessian, gradient = curvature[np.ix_(free, free)], slope[free]
+        scale = np.sqrt(np.diag(equations.theta_theta)[free]) + np.finfo(float).tiny
         values, vectors = np.linalg.eigh(hessian / scale / scale[:, None])
         kept = values > _RIDGE * values[-1]
         return np.array(
@@ -76,7 +79,9 @@ def p_value(
     own = np.ones(len(theta), bool)
     blocks = scheduled.unpack(own)
     blocks.state[:, 1:] = blocks.output[:, 1:] = blocks.network[:] = False
-    statistic, degrees = explained(own | added) - explained(own)
-    if not 0 < degrees < residuals.count / 2:
+    total = np.array([np.sum(errors**2) - transient @ transient, residuals.count - len(transient)])
+    both = explained(own | added)
+    (gained, degrees), (left, spare) = both - explained(own), total - both
+    if not (0 < degrees < spare and left > 0):
         return 0.0
-    return float(chdtrc(degrees, statistic))
+    return float(fdtrc(degrees, spare, max(gained, 0) / degrees / (left / spare)))

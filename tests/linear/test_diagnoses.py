@@ -1,5 +1,7 @@
 """The tests that a fit makes of its data, against plants where the truth is known."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.signal import butter, lfilter
@@ -72,10 +74,11 @@ def test_each_input_gets_its_own_dead_time():
     assert estimate_delays(scaled(u, plants.noisy(y, 0)), 2) == (30, 7)
 
 
-def p_value(plant, seed):
+def p_value(plant, seed, misplaced=0.0):
     records, structure = scaled(*plants.record(plant, seed=seed)), Structure(2, 1, 1)
     fit = linear.Starts(structure, records, Settings(), 0).best(joint=False, corrected=False)
-    return nonlinearity.p_value(fit, structure, records, Settings())
+    fit = replace(fit, point=fit.point._replace(x0=fit.point.x0 + misplaced))
+    return nonlinearity.p_value(fit, structure, records, Settings(white=bool(misplaced)))
 
 
 def test_the_score_test_has_its_level_on_a_linear_plant_and_finds_a_nonlinear_one():
@@ -83,6 +86,12 @@ def test_the_score_test_has_its_level_on_a_linear_plant_and_finds_a_nonlinear_on
     assert 0.3 < values.mean() < 0.7
     assert np.sum(values < 0.01) <= 1
     assert p_value(plants.nonlinear, 0) < 1e-6
+
+
+def test_a_transient_neither_hides_a_nonlinearity_nor_passes_for_one():
+    values = np.array([p_value(plants.linear, seed, misplaced=0.3) for seed in range(20)])
+    assert 0.3 < values.mean() < 0.7
+    assert p_value(lambda u: plants.linear(u + 0.02 * u**2), 0, misplaced=1.0) < 1e-6
 
 
 def smooth_and_bent(seed):
