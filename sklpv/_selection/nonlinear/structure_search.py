@@ -13,6 +13,7 @@ from sklpv._parallel import Workers
 from sklpv._selection import priors
 from sklpv._selection.folds import EXACT, N_FOLDS, is_long
 from sklpv._selection.linear_search import CLEAR_GAIN, LinearModel, LinearSearch, handicap
+from sklpv._selection.nonlinear.growth import grown
 from sklpv._selection.nonlinear.probe import Probe
 from sklpv._selection.nonlinear.restarts import Candidate, race
 from sklpv._selection.nonlinear.slow_modes import count_slow_modes
@@ -94,6 +95,11 @@ class StructureSearch:
         return is_long(self.linear.records)
 
     @property
+    def _may_grow(self) -> bool:
+        """A short record would only be overfitted. A stable model's norm has no new states."""
+        return self._is_long and not self.linear.settings.stable
+
+    @property
     def _most_parameters(self) -> float:
         count = np.isfinite(self.linear.records.y).sum()
         return min(count / MEASUREMENTS_PER_PARAMETER, _MAX_PARAMETERS)
@@ -130,6 +136,8 @@ class StructureSearch:
                 design = best._replace(**{name: value})
                 if not self._is_promising(design):
                     break
+                if self._may_grow and design.n_states > best.n_states:
+                    self._grow(design)
                 gains = self._merit(design) > self._merit(best)
                 best, idle = (design, 0) if gains else (best, idle + 1)
                 if idle > (self._is_long and value > start and beats_chance(self.candidates)):
@@ -138,8 +146,26 @@ class StructureSearch:
                 break
         return best
 
+    def _grow(self, design: Design) -> None:
+        """Run the best restart on, with the new states and without, and its recipe twice afresh.
+
+        A new restart seldom finds a use for many states. Without its twin, the grown one would win
+        by its longer training alone.
+        """
+        smaller = [c for c in self.candidates if c.design[1:] == design[1:]]
+        if not smaller:
+            return
+        best, rng = smaller[0], np.random.default_rng([self.linear.seed, design.n_states])
+        twin = replace(best, score=None, stage=0)
+        larger = grown(best.fit, design.n_states, best.fold.training, rng)
+        twins = [twin, replace(twin, design=design, fit=larger)]
+        for candidate in race(twins, self.probe, self.linear.settings, self.workers):
+            self.tried.setdefault(candidate.design, []).append(candidate)
+        self._race(design, 2 * [(0, best.recipe)])
+
     def _merit(self, design: Design) -> float:
-        self._restart(design, min(N_FOLDS, self.n_restarts or N_FOLDS))
+        if design not in self.tried:
+            self._restart(design, min(N_FOLDS, self.n_restarts or N_FOLDS))
         return self.gain(design) - self._price(design)
 
     def _price(self, design: Design) -> float:
@@ -195,7 +221,7 @@ class StructureSearch:
         self._race(design, [(i % n_folds, recipes[i % len(recipes)]) for i in indices])
 
     def _race(self, design: Design, plan: list[tuple[int, priors.Recipe]]) -> None:
-        """`plan` has a fold and a recipe for each restart."""
+        """`plan` has a fold and a recipe for each new restart."""
         done, starts = self.tried.setdefault(design, []), []
         folds, settings = self.linear.data(design.delay)[1], self.linear.settings
         model = self._linear_model(design)
