@@ -107,7 +107,8 @@ class Starter:
                 x + shift @ o.translation[:-1]
                 for o, x in zip(self.calibration.others, self._typical_others(), strict=True)
             ]
-        elif with_others:
+        # A translated state is only a guess, whose errors a smooth disturbance would amplify.
+        if with_others and (not is_usual or self.model.calibration.revision > 8):
             others = [
                 estimate(
                     o.structure,
@@ -126,7 +127,11 @@ class Starter:
         self, states: Array, widen: float = 1.0, n_parameters: int | None = None
     ) -> Belief:
         covariance = np.atleast_2d(np.cov(states.T, bias=True))
-        floor = 1e-6 * max(np.trace(covariance), 1.0)
+        size = max(np.trace(covariance), 1.0)
+        floor = 1e-6 * size
+        if self.model.calibration.revision > 8:
+            # A smooth disturbance would amplify lags that differ by more than its innovations.
+            floor = np.clip(np.diag(self.model.noise_covariance).min(), 1e-14 * size, floor)
         root = widen * matrix_root(covariance, floor)
         return Belief.independent(states.mean(axis=0), root, n_parameters or len(self.theta))
 

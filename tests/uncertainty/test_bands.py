@@ -4,7 +4,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy.signal import lfilter
+from scipy.signal import butter, lfilter
 
 from sklpv import LPVSSRegressor
 from sklpv._linear.basis import basis_directions
@@ -167,3 +167,31 @@ def test_an_exact_state_leaves_the_band_as_narrow_as_in_mid_simulation(uncertain
     model = bla(n_states=1, uncertainty=uncertainty).fit(u, y)
     whole = model.simulate(u)
     assert_allclose(model.predict_std(u[200:], x0=whole.states[200]), whole.std[200:], rtol=0.1)
+
+
+def smoothly_disturbed(seed):
+    """Finely sampled: the disturbance's ARMA model amplifies any roughness in its past."""
+    u, shocks = np.random.default_rng(seed).normal(size=(2, 2500, 1))
+    w = lfilter(*butter(4, 0.03), shocks[:, 0])[500:]
+    return u[500:], plants.noisy(plants.linear(u[500:]) + 0.1 * w / w.std(), seed, 1e-6)
+
+
+def as_revision_8(model):
+    earlier = copy.deepcopy(model)
+    object.__setattr__(earlier._fitted.identified.calibration, "revision", 8)
+    return earlier
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_few_outputs_leave_a_smooth_disturbances_band_near_its_size(seed):
+    model, (u, y) = plants.bla().fit(*smoothly_disturbed(seed)), smoothly_disturbed(seed + 50)
+    now, before = (each.predict_std(u, y_init=y[:3]) for each in (model, as_revision_8(model)))
+    assert 0.08 < plants.rms(now) < 0.2
+    assert plants.rms(before) > 1
+
+
+def test_a_few_outputs_start_a_finely_sampled_servo_about_as_well_as_many():
+    model, (u, y) = plants.bla().fit(*plants.servo(4000, 2)), plants.servo(4000, 52)
+    few, many = (plants.rms(model.predict(u, y_init=y[:n]) - y) for n in (3, 20))
+    assert few < 1.5 * many
+    assert plants.rms(as_revision_8(model).predict(u, y_init=y[:3]) - y) > 5 * many
