@@ -97,7 +97,8 @@ class StructureSearch:
     @property
     def _may_grow(self) -> bool:
         """A short record would only be overfitted. A stable model's norm has no new states."""
-        return self._is_long and not self.linear.settings.stable
+        affordable = (self.n_restarts or N_FOLDS) >= N_FOLDS
+        return self._is_long and affordable and not self.linear.settings.stable
 
     @property
     def _most_parameters(self) -> float:
