@@ -31,7 +31,13 @@ def error_spread(
     """
     if not (structure.has_disturbance and missing(records).any()):
         return 1.0
-    noise = estimate_covariance(errors)
+    return spread_under(structure, theta, records, states, estimate_covariance(errors))
+
+
+def spread_under(
+    structure: Structure, theta: Array, records: Records, states: Array, noise: Array
+) -> Array:
+    """The same, for innovations of a known covariance."""
     variance = error_variance(structure, theta, records, states, noise)
     return np.sqrt(np.fmin(variance / np.diag(noise), _LARGEST))
 

@@ -41,14 +41,20 @@ class _Guess(NamedTuple):
 
 
 def estimate(
-    structure: Structure, theta: Array, record: Records, noise: Array, prior: Belief, guesses: Array
+    structure: Structure,
+    theta: Array,
+    record: Records,
+    noise: Array,
+    prior: Belief,
+    guesses: Array,
+    weights: Array | None = None,
 ) -> tuple[Belief, float]:
     """Estimate the initial state of one record from its outputs, by Gauss-Newton.
 
     Several of the `guesses` are refined, since a nonlinear output can hide the state.
     Return the estimate, and the log evidence for `prior` up to a constant.
     """
-    whitener, v, starts = Whitener.of(noise, record.y), record.v, record.starts
+    whitener, v, starts = Whitener.of(noise, record.y, weights), record.v, record.starts
     shrink = np.linalg.inv(prior.root)
     precision = shrink.T @ shrink
 
@@ -90,10 +96,17 @@ def estimate(
 
 
 def with_level(
-    structure: Structure, theta: Array, record: Records, noise: Array, belief: Belief, prior: Array
+    structure: Structure,
+    theta: Array,
+    record: Records,
+    noise: Array,
+    belief: Belief,
+    prior: Array,
+    weights: Array | None = None,
 ) -> tuple[Belief, Array]:
     """Estimate a constant in each output too, of variance `prior`. `belief` took it to be 0."""
-    whitener, v, starts, y = Whitener.of(noise, record.y), record.v, record.starts, record.y
+    whitener = Whitener.of(noise, record.y, weights)
+    v, starts, y = record.v, record.starts, record.y
 
     def run(level: Array) -> tuple[Array, Array]:
         shifted = y - level

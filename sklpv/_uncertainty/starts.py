@@ -6,6 +6,7 @@ from functools import cached_property, partial
 import numpy as np
 from scipy.linalg import block_diag
 
+from sklpv._estimation import gaps
 from sklpv._estimation.records import Records
 from sklpv._typing import Array
 from sklpv._uncertainty import initial_state
@@ -84,7 +85,8 @@ class Starter:
                 self.structure, self.theta, record, self.model.delay, noise, anywhere, poles
             )
             record = record.delayed(self.model.delay, past[None])
-        estimate = partial(initial_state.estimate, record=record, noise=noise)
+        weights = self._weights(record)
+        estimate = partial(initial_state.estimate, record=record, noise=noise, weights=weights)
         spread = (
             states[:: -(-len(states) // _N_GUESSES)] if self.structure.n_scheduling else states[:1]
         )
@@ -97,7 +99,7 @@ class Starter:
         belief = usual if is_usual else belief
         if self._level_variance.any():
             belief, level = initial_state.with_level(
-                self.structure, self.theta, record, noise, belief, self._level_variance
+                self.structure, self.theta, record, noise, belief, self._level_variance, weights
             )
             estimate = partial(estimate, record=replace(record, y=y - level))
         others = [other.translate(belief.mean) for other in self.calibration.others]
@@ -134,6 +136,15 @@ class Starter:
             floor = np.clip(np.diag(self.model.noise_covariance).min(), 1e-14 * size, floor)
         root = widen * matrix_root(covariance, floor)
         return Belief.independent(states.mean(axis=0), root, n_parameters or len(self.theta))
+
+    def _weights(self, record: Records) -> Array | None:
+        """The errors after a gap are larger, or the state would be made to explain them."""
+        structure, noise = self.structure, self.model.noise_covariance
+        if not (structure.has_disturbance and gaps.missing(record).any()):
+            return None
+        if self.model.calibration.revision < 9:
+            return None
+        return 1 / gaps.spread_under(structure, self.theta, record, self.regime, noise)
 
     def _typical_belief(self, inflation: float | None = None) -> Belief:
         """The plant's state as the training records began, and the disturbance's anywhere."""

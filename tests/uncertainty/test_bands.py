@@ -195,3 +195,12 @@ def test_a_few_outputs_start_a_finely_sampled_servo_about_as_well_as_many():
     few, many = (plants.rms(model.predict(u, y_init=y[:n]) - y) for n in (3, 20))
     assert few < 1.5 * many
     assert plants.rms(as_revision_8(model).predict(u, y_init=y[:3]) - y) > 5 * many
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_early_gaps_in_the_first_outputs_hardly_move_the_forecast_after_them(seed):
+    model, (u, y) = plants.bla().fit(*smoothly_disturbed(0)), smoothly_disturbed(seed + 50)
+    gappy = y[:60].copy()
+    gappy[:45][np.random.default_rng(seed).random(45) < 0.4] = np.nan
+    mean, std = model.predict(u[:90], y_init=y[:60], return_std=True)
+    assert np.all(np.abs(model.predict(u[:90], y_init=gappy) - mean)[60:] < std[60:])
