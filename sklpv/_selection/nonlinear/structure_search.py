@@ -96,9 +96,10 @@ class StructureSearch:
 
     @property
     def _may_grow(self) -> bool:
-        """A short record would only be overfitted. A stable model's norm has no new states."""
-        affordable = (self.n_restarts or N_FOLDS) >= N_FOLDS
-        return self._is_long and affordable and not self.linear.settings.stable
+        """It gains nothing on short records. No given prior or stable norm covers new states."""
+        settings, affordable = self.linear.settings, (self.n_restarts or N_FOLDS) >= N_FOLDS
+        fixed = settings.stable or (settings.lti_variance, settings.variance) != (None, None)
+        return self._is_long and affordable and not fixed
 
     @property
     def _most_parameters(self) -> float:
@@ -222,7 +223,7 @@ class StructureSearch:
         self._race(design, [(i % n_folds, recipes[i % len(recipes)]) for i in indices])
 
     def _race(self, design: Design, plan: list[tuple[int, priors.Recipe]]) -> None:
-        """`plan` has a fold and a recipe for each new restart."""
+        """`plan` has a fold and a recipe for each restart."""
         done, starts = self.tried.setdefault(design, []), []
         folds, settings = self.linear.data(design.delay)[1], self.linear.settings
         model = self._linear_model(design)
