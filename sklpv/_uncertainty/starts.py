@@ -111,15 +111,11 @@ class Starter:
             ]
         # A translated state is only a guess, whose errors a smooth disturbance would amplify.
         if with_others and (not is_usual or self.model.calibration.revision > 8):
-            others = [
-                estimate(
-                    o.structure,
-                    o.theta,
-                    prior=self.anywhere(o.translate(states), WIDEN, len(o.theta)),
-                    guesses=x[None],
-                )[0].mean
-                for o, x in zip(self.calibration.others, others, strict=True)
-            ]
+            for k, (other, x) in enumerate(zip(self.calibration.others, others, strict=True)):
+                prior = self.anywhere(other.translate(states), WIDEN, len(other.theta))
+                prior = replace(prior, mean=x) if is_usual else prior
+                own, _ = estimate(other.structure, other.theta, prior=prior, guesses=x[None])
+                others[k] = own.mean
         n_vague = self.n_past if len(y) < self.n_past else 0
         return Start(
             belief, others, past, np.zeros_like(belief.root), y - level, n_vague, level=level
