@@ -22,6 +22,11 @@ def missing(records: Records) -> Array:
     return np.isnan(records.y) & (records.variances == 0)
 
 
+def matter(structure: Structure, records: Records) -> bool:
+    """Whether there are gaps, and a disturbance to move on unseen in them."""
+    return bool(structure.has_disturbance and missing(records).any())
+
+
 def error_spread(
     structure: Structure, theta: Array, records: Records, states: Array, errors: Array
 ) -> Array | float:
@@ -29,7 +34,7 @@ def error_spread(
 
     Of the innovations' covariance only the proportions matter, which the `errors` give roughly.
     """
-    if not (structure.has_disturbance and missing(records).any()):
+    if not matter(structure, records):
         return 1.0
     return spread_under(structure, theta, records, states, estimate_covariance(errors))
 

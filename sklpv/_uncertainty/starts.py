@@ -136,9 +136,7 @@ class Starter:
     def _weights(self, record: Records) -> Array | None:
         """The errors after a gap are larger, or the state would be made to explain them."""
         structure, noise = self.structure, self.model.noise_covariance
-        if not (structure.has_disturbance and gaps.missing(record).any()):
-            return None
-        if self.model.calibration.revision < 9:
+        if self.model.calibration.revision < 9 or not gaps.matter(structure, record):
             return None
         return 1 / gaps.spread_under(structure, self.theta, record, self.regime, noise)
 
