@@ -11,11 +11,8 @@ import numpy as np
 from sklpv._kernels.banded import Recursion
 from sklpv._kernels.chunks import CHUNK_ENTRIES, COMPILED_CHUNK, chunks, first_rows, pad, unmeasured
 from sklpv._kernels.native import calls as native
-from sklpv._kernels.runtime import request_compiled_loops
 from sklpv._kernels.structure import Structure
 from sklpv._typing import Array
-
-request_compiled_loops()
 
 
 class Trajectory(NamedTuple):
