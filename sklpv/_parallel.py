@@ -2,9 +2,11 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
+import numpy as np
 from joblib import Parallel, delayed, effective_n_jobs
 from tqdm.auto import tqdm
 
@@ -13,52 +15,52 @@ from sklpv._kernels.runtime import single_threaded_blas
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-_WORTH_PROCESSES = 30.0  # seconds of work
 
 
 @dataclass(frozen=True)
 class Workers:
+    """Processes, unless `parallel_config` says otherwise: threads would contend for the GIL."""
+
     n_jobs: int | None = 1
     verbose: bool = False
-    prefer: str = "threads"
 
     @property
     def parallel(self) -> bool:
         """Inside another joblib task, a grid search's say, the cores are taken already."""
-        return not is_nested(self._preferred) and effective_n_jobs(self._requested) > 1
+        return not is_nested() and effective_n_jobs(self._requested) > 1
 
     @property
     def _requested(self) -> int | None:
         return configured("n_jobs") if self.n_jobs is None else self.n_jobs
 
-    @property
-    def _preferred(self) -> str:
-        """The user's `parallel_config` comes before our own guess."""
-        return "threads" if configured("require") else configured("prefer") or self.prefer
-
-    def for_work(self, seconds: float) -> "Workers":
-        """Threads start at once and share what is compiled, but contend for the GIL.
-
-        Processes do not, and take seconds to start.
-        """
-        return replace(self, prefer="processes" if seconds > _WORTH_PROCESSES else "threads")
+    @contextmanager
+    def starting(self, task: Callable[..., object]) -> Iterator[None]:
+        """Let each worker start, and import what `task` needs, while the caller does other work."""
+        started = ()
+        if self.parallel and can_stream_results():
+            tasks = effective_n_jobs(self._requested) * [delayed(callable)(task)]
+            started = Parallel(self._requested, batch_size=1, return_as="generator")(tasks)
+        try:
+            yield
+        finally:
+            # joblib kills the workers of a call that is dropped. A failed start shows in `map`.
+            with suppress(Exception):
+                list(started)
 
     def map(
-        self, task: Callable[[Item], Result], items: Sequence[Item], label: str
+        self, task: Callable[[Item], Result], items: Sequence[Item], label: str = ""
     ) -> list[Result]:
+        """With a `label`, show the progress."""
         parallel = Parallel(
-            n_jobs=self._requested if self.parallel else 1,
-            prefer=self._preferred,
+            n_jobs=self._requested if len(items) > 1 and self.parallel else 1,
             batch_size=1,
-            return_as="generator"
-            if self.verbose and can_stream_results(self._preferred)
-            else "list",
+            return_as="generator" if self.verbose and can_stream_results() else "list",
         )
         results = parallel(delayed(_run)(task, item) for item in items)
         return list(self.progress(label, iterable=results, total=len(items)))
 
     def progress(self, label: str, **options: Any) -> tqdm:
-        return tqdm(desc=label, disable=not self.verbose, **options)
+        return tqdm(desc=label, disable=not (self.verbose and label), **options)
 
 
 def prefetched(items: Iterator[Item]) -> Iterator[Item]:
@@ -71,5 +73,7 @@ def prefetched(items: Iterator[Item]) -> Iterator[Item]:
 
 
 def _run(task: Callable[[Item], Result], item: Item) -> Result:
+    # Until glibc has freed a large block, it returns each chunk's memory, and faults it in anew.
+    np.empty(2**21)
     with single_threaded_blas():  # again, in case this is another process
         return task(item)

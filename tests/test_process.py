@@ -42,7 +42,7 @@ def python(code, **environment):
 
 def test_importing_loads_no_heavy_optional_module():
     heavy = {"matplotlib", "control", "jaxopt", "cvxpy"}
-    code = f"import sys, {', '.join(PUBLIC)}; print({heavy} & set(sys.modules))"
+    code = f"import sys, {', '.join(PUBLIC)}; sklpv.load; print({heavy} & set(sys.modules))"
     assert python(code) == "set()\n"
 
 
@@ -96,10 +96,12 @@ def test_blas_threads_come_back_whichever_thread_leaves_last():
         assert blas() == before
 
 
-@pytest.mark.parametrize("config", [{}, {"prefer": "threads"}, {"require": "sharedmem"}])
+@pytest.mark.parametrize(
+    "config", [{"backend": "threading"}, {"prefer": "threads"}, {"require": "sharedmem"}]
+)
 def test_joblibs_configuration_is_followed(config):
     both = threading.Barrier(2, timeout=20)  # which only two threads of this process can pass
-    workers = Workers(None).for_work(1e3 if config else 0)
+    workers = Workers(None)
     with joblib.parallel_config(n_jobs=2, **config):
         assert sorted(workers.map(lambda _: both.wait(), range(2), "")) == [0, 1]
         assert not Workers(1).parallel
@@ -172,17 +174,48 @@ def test_a_new_length_compiles_nothing_and_leaves_no_buffer(caplog):
     assert len(jax.live_arrays()) < 3
 
 
-def test_restarts_use_threads_except_inside_another_parallel_task():
-    def threads_used(_=None):
-        return set(Workers(2).map(lambda _: threading.get_ident(), range(8), "")) - {
-            threading.get_ident()
-        }
+@pytest.mark.parametrize("outer", ["threads", "processes"])
+def test_tasks_go_to_other_processes_except_inside_another_parallel_task(outer):
+    def others_used(_=None):
+        def where(_=None):
+            return os.getpid(), threading.get_ident()
 
-    assert threads_used()
-    assert (
-        joblib.Parallel(2, prefer="threads")(joblib.delayed(threads_used)() for _ in range(2))
-        == [set()] * 2
-    )
+        return {pid for pid, _ in set(Workers(2).map(where, range(8))) - {where()}}
+
+    assert others_used() - {os.getpid()}
+    nested = joblib.Parallel(2, prefer=outer)(joblib.delayed(others_used)() for _ in range(2))
+    assert nested == [set()] * 2
+
+
+def test_workers_start_without_scikit_learn_and_outlive_a_failed_fit():
+    code = """
+import sys, time, warnings, numpy as np, sklpv
+from sklpv._parallel import Workers
+from sklpv._selection.identify import identify
+warnings.simplefilter("error", UserWarning)
+try:
+    with Workers(2).starting(identify):
+        1 / 0
+except ZeroDivisionError:
+    pass
+def loaded(name):
+    return any(Workers(2).map(lambda _: time.sleep(0.1) or name in sys.modules, range(8)))
+print(loaded("sklpv._selection.identify"))
+u = np.random.default_rng(0).normal(size=(200, 1))
+sklpv.LPVSSRegressor(2, n_jobs=2).fit(u, np.tanh(np.convolve(u[:, 0], [0, 1, 0.5])[:200]))
+print(loaded("sklearn"))
+"""
+    assert python(code) == "True\nFalse\n"
+
+
+def test_the_package_shows_its_names_before_they_are_loaded():
+    code = """
+import sklpv
+print(set(sklpv.__all__) <= set(dir(sklpv)), sklpv.exceptions.__name__, hasattr(sklpv, "fit"))
+from sklpv import *
+print(load.__name__)
+"""
+    assert python(code) == "True sklpv.exceptions False\nload\n"
 
 
 @pytest.mark.slow

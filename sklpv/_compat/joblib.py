@@ -12,12 +12,12 @@ def configured(name: str) -> Any:
     return value if isinstance(value, int | str) else None
 
 
-def is_nested(prefer: str) -> bool:
+def is_nested() -> bool:
     """Whether the caller is itself a task of joblib, such as a candidate of a grid search."""
-    backend, _ = get_active_backend(prefer=prefer)
+    backend, _ = get_active_backend()
     return bool(backend.nesting_level and getattr(backend, "uses_threads", False))
 
 
-def can_stream_results(prefer: str) -> bool:
-    backend, _ = get_active_backend(prefer=prefer)
+def can_stream_results() -> bool:
+    backend, _ = get_active_backend()
     return bool(backend.supports_return_generator)

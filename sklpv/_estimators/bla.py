@@ -144,7 +144,7 @@ class BLAEstimator(_HandsItselfOn, _Transformer):
         missing outputs. A longer gap in the time of a data frame starts a new record.
         "auto" is 10, and more in a log that holds only the changes.
     n_jobs : int, default=None
-        How many starts to run at once. -1 uses all cores.
+        How many orders or folds to fit at once. -1 uses all cores. The result is the same.
     random_state : int, RandomState or None, default=None
         Seeds the one start that is random.
     verbose : int, default=0

@@ -116,7 +116,7 @@ class LPVSSRegressor(StateSpaceRegressor):
         missing outputs. A longer gap in the time of a data frame starts a new record.
         "auto" is 10, and more in a log that holds only the changes.
     n_jobs : int, default=None
-        How many restarts to run at once. -1 uses all cores. The result is the same.
+        How many candidates to fit at once. -1 uses all cores. The result is the same.
     random_state : int, RandomState or None, default=None
         Seeds the restarts.
     verbose : int, default=0
@@ -299,7 +299,8 @@ class LPVSSRegressor(StateSpaceRegressor):
         self._settings(smallest, units)  # refuse bad settings before any work
         limits.check_size(smallest, records, self.stable)
 
-        search, baseline = self._linear_baseline(X, smallest, records, inputs, outputs, units)
+        with self._workers().starting(identify):
+            search, baseline = self._linear_baseline(X, smallest, records, inputs, outputs, units)
         template = replace(
             self._structure(baseline.design.n_states, units),
             feedthrough=search.template.feedthrough,

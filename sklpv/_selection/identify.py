@@ -6,11 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from sklpv._estimation.fitting import residuals_of
-from sklpv._estimation.records import Records
 from sklpv._kernels.structure import Structure
 from sklpv._linear import nonlinearity
 from sklpv._selection import final_fit
-from sklpv._selection.folds import SEARCH_MEASUREMENTS
 from sklpv._selection.linear_search import CLEAR_GAIN, LinearModel, LinearSearch
 from sklpv._selection.nonlinear.ensemble import Ensemble
 from sklpv._selection.nonlinear.ensemble_spread import calibrate
@@ -76,7 +74,7 @@ def identify(
 
     prior = linear_search.on_all_records(baseline)
     probe = Probe.of(template, prior, records, linear_search.seed)
-    workers = linear_search.workers.for_work(_seconds(template, records, n_restarts))
+    workers = linear_search.workers
     search = StructureSearch(template, freedom, linear_search, baseline, probe, workers, n_restarts)
     if not search.run():
         return fall_back("a nonlinear model of the order needed would be too large for the data")
@@ -119,9 +117,3 @@ def _outcome(
     chosen = design._replace(disturbance=identified.disturbance)  # "none", if the rest is white
     errors = {chosen if d == design else d: float(np.exp(log)) for d, log in logs.items()}
     return Outcome(identified, Selection(chosen, errors, reason, search.settings.feedback))
-
-
-def _seconds(template: Structure, records: Records, n_restarts: int | None) -> float:
-    """Roughly: thirty iterations a restart, of the recursion and JᵀJ. It never affects a result."""
-    p, size = template.n_parameters, min(records.y.size, SEARCH_MEASUREMENTS)
-    return 30 * (n_restarts or 20) * size * p * (6e-10 * template.n_states + 2e-11 * p)

@@ -25,6 +25,7 @@ ORDERS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 24, 28, 32)
 PATIENCE = 2  # orders without a gain
 LEAST_GAIN = 0.01
 CLEAR_GAIN = 0.08  # in held-out log error; a smaller one is often the luck of the best of many
+_JOINT = ("output", "innovation")  # whose ARMA model is estimated with the plant
 _POOR = 0.4  # an error, over the outputs' spread
 _ONSET = 4  # states, at most, that may stand in for a dead time
 _FOLD_ITER = 4
@@ -121,10 +122,8 @@ class LinearSearch:
             best = self._climb(best)
         if find_delay and any(self.delay):
             best = self._settle_delay(best, fixed_order=bool(n_states))
-        rivals = [best if n_states else self._descend(best)]
-        for form in self.forms[1:]:
-            rival = self.model(best.design._replace(disturbance=form))
-            rivals.append(rival if n_states else self._descend(rival))
+        rivals = self._fit_all([best.design._replace(disturbance=form) for form in self.forms])
+        rivals = rivals if n_states else self._descend(rivals)
         limit = min(model.cost for model in self.models.values()) + CLEAR_GAIN
         if white := [m for m in self.models.values() if m.white and m.cost < limit]:
             return min(white, key=lambda model: model.cost)  # whose assumptions then hold
@@ -153,9 +152,7 @@ class LinearSearch:
         return rival if rival.loss < score.held_out else model
 
     def model(self, design: Design) -> LinearModel:
-        if design not in self.models:
-            self.models[design] = self._scored(design, self._fit(design))
-        return self.models[design]
+        return self._fit_all([design])[0]
 
     @property
     def validated(self) -> list[LinearModel]:
@@ -188,20 +185,21 @@ class LinearSearch:
         records, template = self.records, self.template
         width = template.n_inputs - len(self.idle) + template.n_outputs
         most, idle = min(np.isfinite(records.y).sum() / 5 / width, records.lengths.max() / 2 - 1), 0
-        for order in [n for n in ORDERS if best.design.n_states < n <= min(most, highest)]:
-            model = self.model(best.design._replace(n_states=order))
-            best, idle = (model, 0) if _earns_its_size(model, best) else (best, idle + 1)
-            if idle == PATIENCE:
-                break
+        orders = [n for n in ORDERS if best.design.n_states < n <= min(most, highest)]
+        while orders and idle < PATIENCE:
+            certain, orders = orders[: PATIENCE - idle], orders[PATIENCE - idle :]
+            for model in self._fit_all([best.design._replace(n_states=n) for n in certain]):
+                best, idle = (model, 0) if _earns_its_size(model, best) else (best, idle + 1)
         return best
 
-    def _descend(self, best: LinearModel) -> LinearModel:
-        for order in [n for n in reversed(ORDERS) if n < best.design.n_states]:
-            model = self.model(best.design._replace(n_states=order))
-            if _earns_its_size(best, model):
-                break
-            best = model
-        return best
+    def _descend(self, models: list[LinearModel]) -> list[LinearModel]:
+        """Lower each model's order until it earns its size. They start from the same one."""
+        best = {model.design.disturbance: model for model in models}
+        for order in [n for n in reversed(ORDERS) if n < models[0].design.n_states]:
+            lower = self._fit_all([model.design._replace(n_states=order) for model in models])
+            models = [m for m in lower if not _earns_its_size(best[m.design.disturbance], m)]
+            best |= {model.design.disturbance: model for model in models}
+        return list(best.values())
 
     def _settle_delay(self, best: LinearModel, fixed_order: bool) -> LinearModel:
         """Shorten each delay while the fit improves: an onset is seen late, not early."""
@@ -220,21 +218,34 @@ class LinearSearch:
                 return best
         return alike if fixed_order else self._climb(alike)
 
-    def _fit(self, design: Design) -> Fit:
-        records = self.training(design.delay)
-        plant = replace(self.template, n_states=design.n_states)
-        corrected = design.disturbance == "innovation"
-        joint = corrected or design.disturbance == "output"
+    def _fit_all(self, designs: list[Design]) -> list[LinearModel]:
+        """Fit the new ones side by side."""
+        new = [design for design in designs if design not in self.models]
         if self.given:
-            plant = replace(plant, corrected=corrected)
-            fit = linear.adopt(plant, *self.given, records, self.settings)
-            return with_arma(fit, records, JOINT_LAGS) if joint else fit
+            fits = [self._adopted(design, *self.given) for design in new]
+        else:
+            tasks = [(self._starts_for(design), design.disturbance) for design in new]
+            fits = []
+            for design, (fit, starts) in zip(new, self.workers.map(_estimate, tasks), strict=True):
+                fits.append(relevance.with_idle_inputs(fit, self.idle))
+                self._starts[design.n_states, design.delay] = starts
+        self.models |= {d: self._scored(d, fit) for d, fit in zip(new, fits, strict=True)}
+        return [self.models[design] for design in designs]
+
+    def _adopted(self, design: Design, model: Affine, K: Array | None) -> Fit:
+        records, corrected = self.training(design.delay), design.disturbance == "innovation"
+        plant = replace(self.template, n_states=design.n_states, corrected=corrected)
+        fit = linear.adopt(plant, model, K, records, self.settings)
+        return with_arma(fit, records, JOINT_LAGS) if design.disturbance in _JOINT else fit
+
+    def _starts_for(self, design: Design) -> linear.Starts:
         if (key := (design.n_states, design.delay)) not in self._starts:
+            records, n_inputs = self.training(design.delay), self.template.n_inputs - len(self.idle)
             settings = replace(self.settings, solver="lm", max_iter=100, tol=_TOL, stable=False)
-            plant = replace(plant, n_inputs=plant.n_inputs - len(self.idle))
+            plant = replace(self.template, n_states=design.n_states, n_inputs=n_inputs)
             records = replace(records, v=np.delete(records.v, self.idle, axis=1))
             self._starts[key] = linear.Starts(plant, records, settings, self.seed)
-        return relevance.with_idle_inputs(self._starts[key].best(joint, corrected), self.idle)
+        return self._starts[key]
 
     def _scored(self, design: Design, fit: Fit) -> LinearModel:
         records, robust = self.training(design.delay), self.settings.robust
@@ -249,16 +260,24 @@ class LinearSearch:
     def _validate(self, design: Design, fit: Fit, settings: Settings) -> list[tuple[Fit, Score]]:
         settings = replace(settings, solver="lm", max_iter=_FOLD_ITER, tol=_TOL)
         records, folds = self.data(design.delay)
+        fits = [self.on_fold(design, fit, fold) for fold in folds]
+        if self.given:
+            fits = [priors.embed(fit.structure, own, settings) for own in fits]
+        task = partial(_on_held_out, settings, bool(self.given) or not is_long(records))
+        return self.workers.map(task, list(zip(fits, folds, strict=True)))
 
-        def refit(fold: Fold) -> tuple[Fit, Score]:
-            own = self.on_fold(design, fit, fold)
-            if self.given or not is_long(records):
-                own = priors.embed(own.structure, own, settings) if self.given else own
-                # Damped steps would leave the weak directions where the held-out rows put them.
-                own = converge(replace(own, damping=MIN_DAMPING), fold.training, settings)
-            return own, fold.score(own, settings)
 
-        return [refit(fold) for fold in folds]
+def _estimate(task: tuple[linear.Starts, str]) -> tuple[Fit, linear.Starts]:
+    """Return the starts too: a worker's copy has cached what other disturbance models need."""
+    starts, form = task
+    return starts.best(form in _JOINT, corrected=form == "innovation"), starts
+
+
+def _on_held_out(settings: Settings, refit: bool, task: tuple[Fit, Fold]) -> tuple[Fit, Score]:
+    fit, fold = task
+    if refit:  # Damped steps would leave the weak directions where the held-out rows put them.
+        fit = converge(replace(fit, damping=MIN_DAMPING), fold.training, settings)
+    return fit, fold.score(fit, settings)
 
 
 def _earns_its_size(larger: LinearModel, smaller: LinearModel) -> bool:

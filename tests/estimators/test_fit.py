@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 from sklearn.exceptions import ConvergenceWarning
 
-from sklpv import LPVSSRegressor
+from sklpv import BLAEstimator, LPVSSRegressor
 from sklpv.exceptions import DataWarning
 from tests import plants
 from tests.plants import NOISE, bla, inputs, lpv, noisy, record, rms
@@ -99,6 +99,16 @@ def test_the_papers_form_has_no_offsets_and_no_feedthrough():
 def test_the_result_does_not_depend_on_n_jobs():
     u, y = record(plants.nonlinear)
     serial, parallel = (lpv(n_restarts=4, n_jobs=n).fit(u, y) for n in (1, 2))
+    assert np.array_equal(serial.predict(u, return_std=True), parallel.predict(u, return_std=True))
+
+
+@pytest.mark.parametrize("estimator", [BLAEstimator, LPVSSRegressor])
+def test_a_whole_search_does_not_depend_on_n_jobs(estimator):
+    u, y = record(plants.nonlinear)
+    u, y = np.column_stack([u, u[::-1]]), y.copy()
+    y[40:45] = np.nan
+    serial, parallel = (estimator(n_jobs=n, random_state=0).fit(u, y) for n in (1, 2))
+    assert serial.selection_ == parallel.selection_
     assert np.array_equal(serial.predict(u, return_std=True), parallel.predict(u, return_std=True))
 
 
