@@ -63,7 +63,8 @@ class NormalEquations(NamedTuple):
     def x0_root(self, damping: float = 0.0) -> Array:
         """A square root of each initial state's covariance, given θ."""
         x0_x0 = self.x0_x0 + damping * np.eye(self.x0_x0.shape[1])
-        return np.linalg.inv(cholesky(x0_x0, x0_x0)).mT
+        # An upper triangle needs no pivots, which would mix a frozen state's scale into the others.
+        return np.linalg.inv(cholesky(x0_x0, x0_x0).mT)
 
     def factor(self, theta_damping: Array | float = 0.0, x0_damping: float = 0.0) -> Factorisation:
         x0_root = self.x0_root(x0_damping)

@@ -5,8 +5,8 @@ from scipy.signal import lfilter
 from scipy.stats import multivariate_normal
 
 from sklpv._estimation import noise
-from sklpv._estimation.normal_equations import Point
-from sklpv._estimation.objective import X0_VARIANCE, Objective, Prior, simulate
+from sklpv._estimation.normal_equations import NormalEquations, Point
+from sklpv._estimation.objective import FROZEN, X0_VARIANCE, Objective, Prior, simulate
 from sklpv._estimation.records import Records
 from sklpv._estimation.solvers import levenberg_marquardt
 from sklpv._estimation.stability import Barrier, PolePenalty
@@ -155,3 +155,17 @@ def test_the_correlation_time_of_an_autoregression_is_its_closed_form(pole):
     assert noise.correlation_time(errors, np.array([0])) == pytest.approx(
         (1 + pole**2) / (1 - pole**2), rel=0.1
     )
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_frozen_states_that_would_explode_leave_the_equations_solvable(seed):
+    """As the lags of an unstable ARMA model do, in a run that nothing disturbs."""
+    rng = np.random.default_rng(seed)
+    J = rng.normal(size=(100, 24))
+    J[:, 4:14] = np.linspace(1.2, 1.6, 4) ** np.arange(100)[:, None] @ rng.normal(size=(4, 10))
+    H = J.T @ J + np.diag(np.repeat([1, 1 / FROZEN, 1], [4, 10, 10]))
+    equations = NormalEquations(H[14:, 14:], H[None, :14, 14:], H[None, :14, :14], None)
+    root = equations.factor().covariance_root()
+    others = np.r_[:4, 14:24]
+    expected = np.diag(np.linalg.inv(H[np.ix_(others, others)]))[4:]
+    assert_allclose(np.sum(root**2, axis=1), expected, rtol=0.25)  # a few rows go to the states
