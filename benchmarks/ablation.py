@@ -18,9 +18,10 @@ from common import Data, fit, load, score, validation_split
 from joblib import Parallel, delayed
 
 from sklpv import LPVSSRegressor
+from sklpv._estimation.fitting import stage
 from sklpv._linear import linear, relevance
 from sklpv._selection import priors
-from sklpv._selection.nonlinear import ensemble, probe
+from sklpv._selection.nonlinear import ensemble, probe, tether
 
 DEFAULTS = "the defaults"
 # For each variant: the estimator's parameters, and the attributes to patch.
@@ -32,6 +33,7 @@ FITS: dict[str, tuple[dict[str, Any], list[tuple[Any, str, Any]]]] = {
     "one recipe for all restarts": ({}, [(priors, "RECIPES", (priors.Recipe(),) * 6)]),
     "no shares between groups of weights": ({}, [(priors, "MAX_SHIFT", 1)]),
     "no probe": ({}, [(probe, "BLOW_UP", 1e6), (probe, "STRAY", 1e6)]),
+    "no tether": ({}, [(tether.Tether, "stage", staticmethod(stage))]),
     "no ensemble": ({}, [(ensemble, "SIZE", 1)]),
     "no looser refit": ({}, [(ensemble, "FURTHER_STAGES", 0)]),
     "no refit to the free run": ({}, [(ensemble.Ensemble, "drifts", lambda *_: True)]),

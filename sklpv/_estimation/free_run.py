@@ -11,7 +11,7 @@ from sklpv._estimation.disturbance import (
     with_arma,
     without_disturbance,
 )
-from sklpv._estimation.fitting import Fit, Settings, converge, residuals_of
+from sklpv._estimation.fitting import Fit, Settings, Stage, converge, residuals_of, stage
 from sklpv._estimation.records import Records
 from sklpv._typing import Array
 
@@ -37,10 +37,15 @@ def leaves_drift(fit: Fit, records: Records, robust: bool) -> bool:
 
 
 def converge_with_guesses(fit: Fit, records: Records, guesses: Guesses, settings: Settings) -> Fit:
-    known, z0 = fit.point.x0, np.pad(guesses.x0, ((0, 0), (0, fit.structure.n_disturbance)))
-    fit = replace(fit, point=fit.point._replace(x0=np.vstack([known, z0])))
-    fit = converge(fit, records.followed_by(guesses.runs), settings)
-    return replace(fit, point=fit.point._replace(x0=fit.point.x0[: len(known)]))
+    fit = converge(_with_x0(fit, guesses), records.followed_by(guesses.runs), settings)
+    return _without_x0(fit, guesses)
+
+
+def stage_with_guesses(
+    fit: Fit, records: Records, guesses: Guesses, settings: Settings
+) -> Stage | None:
+    outcome = stage(_with_x0(fit, guesses), records.followed_by(guesses.runs), settings)
+    return outcome and outcome._replace(fit=_without_x0(outcome.fit, guesses))
 
 
 def converge_on_both(
@@ -84,3 +89,12 @@ def reconcile(fit: Fit, records: Records, settings: Settings, limit: float) -> F
 def _one_step_error(fit: Fit, records: Records, robust: bool) -> float:
     innovations = innovations_of(with_arma(fit, records, JOINT_LAGS), records, robust)
     return innovations.log_rms if innovations else np.inf
+
+
+def _with_x0(fit: Fit, guesses: Guesses) -> Fit:
+    z0 = np.pad(guesses.x0, ((0, 0), (0, fit.structure.n_disturbance)))
+    return replace(fit, point=fit.point._replace(x0=np.vstack([fit.point.x0, z0])))
+
+
+def _without_x0(fit: Fit, guesses: Guesses) -> Fit:
+    return replace(fit, point=fit.point._replace(x0=fit.point.x0[: -len(guesses.x0)]))

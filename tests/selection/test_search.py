@@ -24,6 +24,7 @@ from sklpv._selection.linear_search import LinearSearch
 from sklpv._selection.nonlinear import structure_search
 from sklpv._selection.nonlinear.ensemble import Ensemble
 from sklpv._selection.nonlinear.probe import Probe
+from sklpv._selection.nonlinear.restarts import Candidate
 from sklpv._selection.report import Design
 from sklpv._uncertainty.averages import central_mean
 from tests import plants
@@ -125,7 +126,8 @@ def test_a_member_keeps_its_last_refit_that_passes_the_probe(case):
     theta = fit.point.theta.copy()
     LINEAR.unpack(theta).output[:] *= 0.2
     timid = replace(fit, point=fit.point._replace(theta=theta))
-    ensemble, probe = Ensemble([], [timid], np.ones(1)), Probe.of(LINEAR, fit, records, 0)
+    ensemble = Ensemble([Candidate(None, timid, None, None)], [timid], np.ones(1))
+    probe = Probe.of(LINEAR, fit, records, 0)
     strict = replace(probe, limit=0.1 * probe.limit)
     assert strict.passes(timid)
     free, held = (ensemble.refitted(records, p, Settings(), Workers()) for p in (probe, strict))

@@ -56,7 +56,8 @@ class Ensemble:
     ) -> "Ensemble":
         """Show every member the held-out blocks too, under a looser prior."""
         task = partial(_refit, records, probe, settings)
-        return replace(self, members=workers.map(task, self.members, "good optima"))
+        members = [(fit, c.tethered) for fit, c in zip(self.members, self.candidates, strict=True)]
+        return replace(self, members=workers.map(task, members, "good optima"))
 
     def most_typical(self, branches: Branches) -> int:
         """The member that agrees best with the others, for its weight."""
@@ -87,15 +88,19 @@ class Ensemble:
         return mean, (responses - mean) ** 2
 
 
-def _refit(records: Records, probe: Probe, settings: Settings, fit: Fit) -> Fit:
+def _refit(records: Records, probe: Probe, settings: Settings, member: tuple[Fit, bool]) -> Fit:
     """Return the last stage that passes the probe. A member that runs away is no teacher."""
+    fit, tethered = member
     kept = fit
     for k in range(FURTHER_STAGES + 1):
-        outcome = stage(priors.loosen(fit) if k < FURTHER_STAGES else fit, records, settings)
+        step = probe.tether.stage if tethered else stage
+        outcome = step(priors.loosen(fit) if k < FURTHER_STAGES else fit, records, settings)
         if outcome is None:
             break
-        fit = outcome.fit
-        kept = fit if probe.passes(fit) else kept
+        if probe.passes(outcome.fit):
+            fit = kept = outcome.fit
+        else:
+            fit, tethered = replace(outcome.fit, damping=None), True
     return kept
 
 

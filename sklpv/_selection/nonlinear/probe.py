@@ -6,12 +6,13 @@ import numpy as np
 
 from sklpv._estimation.disturbance import without_disturbance
 from sklpv._estimation.fitting import Fit
-from sklpv._estimation.noise import MIN_VARIANCE
+from sklpv._estimation.noise import MIN_VARIANCE, correlation_time
 from sklpv._estimation.objective import simulate
 from sklpv._estimation.records import Records
 from sklpv._kernels import stream
 from sklpv._kernels.structure import Structure
 from sklpv._selection.folds import SEARCH_MEASUREMENTS
+from sklpv._selection.nonlinear.tether import Tether
 from sklpv._typing import Array
 
 BLOW_UP = 5.0  # times the largest output that there is reason to expect
@@ -33,6 +34,7 @@ class Probe:
     starts: Array  # of the records in `nearby`
     limit: float
     linear_variance: Array  # of the linear model's error on the training data
+    tether: Tether
 
     @classmethod
     def of(cls, structure: Structure, linear: Fit, records: Records, seed: int) -> "Probe":
@@ -59,7 +61,10 @@ class Probe:
         errors = outputs - records.y
         usual = max(np.nanquantile(np.abs(records.y), 0.98), np.abs(response).max(), 1.0)
         variance = np.nanmean(errors**2, axis=0) + MIN_VARIANCE
-        return cls(v, nearby, records.starts[records.starts < len(seen)], BLOW_UP * usual, variance)
+        slack = STRAY**2 * variance * correlation_time(errors, records.starts)
+        tether = Tether.of(linear, v[: len(seen)], slack)
+        starts = records.starts[records.starts < len(seen)]
+        return cls(v, nearby, starts, BLOW_UP * usual, variance, tether)
 
     def passes(self, fit: Fit) -> bool:
         return bool(np.abs(_respond(fit, self.v)).max() < self.limit)

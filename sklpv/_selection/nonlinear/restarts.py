@@ -34,6 +34,7 @@ class Candidate:
     score: Score | None = None
     stage: int = 0
     recipe: priors.Recipe = priors.RECIPES[0]
+    tethered: bool = False  # whether it has failed the probe, now or at an earlier stage
 
     @property
     def gains(self) -> tuple[float, float]:
@@ -101,7 +102,8 @@ def _advance(probe: Probe, settings: Settings, restart: _Restart) -> _Restart:
     if settings.variance is not None:  # a given prior has one stage
         latest = _scored(restart.latest, converge(restart.fit, records, settings), probe, settings)
         return _Restart(latest, latest.fit, latest, finished=True)
-    outcome = stage(restart.fit, records, settings)
+    step = probe.tether.stage if restart.latest.tethered else stage
+    outcome = step(restart.fit, records, settings)
     if outcome is None:
         return replace(restart, finished=True)
     latest = _scored(restart.latest, outcome.fit, probe, settings)
@@ -110,11 +112,13 @@ def _advance(probe: Probe, settings: Settings, restart: _Restart) -> _Restart:
     # The held-out error follows a breakthrough in training a stage or two later.
     rising = restart.latest.score and latest.gains[1] > restart.latest.gains[1] + CLEAR_GAIN
     finished = latest.stage >= max(last, MIN_STAGE) and not rising
-    return _Restart(latest, priors.relax(*outcome), best, finished)
+    fit = priors.relax(*outcome)
+    return _Restart(latest, fit if latest.score else replace(fit, damping=None), best, finished)
 
 
 def _scored(previous: Candidate, fit: Fit, probe: Probe, settings: Settings) -> Candidate:
     score = None
     if settings.unstable or probe.passes(fit):
         score = previous.fold.score(fit, settings)
-    return replace(previous, fit=fit, score=score, stage=previous.stage + 1)
+    tethered = previous.tethered or score is None
+    return replace(previous, fit=fit, score=score, stage=previous.stage + 1, tethered=tethered)
