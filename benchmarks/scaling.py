@@ -105,13 +105,6 @@ def repeats(count: int) -> str:
     return ",".join(str(peaks[k]) for k in (0, 4, count // 2 - 1, -1))
 
 
-def jobs(n: int) -> str:
-    """A whole long fit. The second one includes starting its worker processes."""
-    model, data = compiled(n_states=6, n_restarts=48), plant(n)
-    serial, parallel = (timed(model.set_params(n_jobs=count).fit, *data) for count in (1, 2))
-    return f"{serial:.1f},{parallel:.1f},{serial / parallel:.2f}"
-
-
 def crossover(n_states: int, n_scheduling: int, width: int, seconds: float) -> str:
     """The error that each solver reaches from one start, in the same time."""
     structure, row = Structure(n_states, 1, 1, 0, n_scheduling, (width,)), []
@@ -144,7 +137,6 @@ PARTS: dict[str, tuple[Callable[..., str], str, list[tuple[Any, ...]], bool]] = 
     ),
     "large": (large, "parameters,samples,fit (s),peak MiB", [(10**5,)], False),
     "repeats": (repeats, "peak MiB after 1 fit,5,15,30", [(30,)], False),
-    "jobs": (jobs, "n_jobs=1 (s),n_jobs=2 (s),ratio", [(12_000,)], False),
     "crossover": (
         crossover,
         "parameters,seconds each,error of lm,error of lbfgs",
