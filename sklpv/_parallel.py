@@ -48,9 +48,10 @@ class Workers:
                 list(started)
 
     def map(
-        self, task: Callable[[Item], Result], items: Sequence[Item], label: str = ""
+        self, task: Callable[..., Result], *arguments: Sequence[Any], label: str = ""
     ) -> list[Result]:
-        """With a `label`, show the progress."""
+        """As the built-in `map`. With a `label`, show the progress."""
+        items = list(zip(*arguments, strict=True))
         parallel = Parallel(
             n_jobs=self._requested if len(items) > 1 and self.parallel else 1,
             batch_size=1,
@@ -72,8 +73,8 @@ def prefetched(items: Iterator[Item]) -> Iterator[Item]:
             yield item
 
 
-def _run(task: Callable[[Item], Result], item: Item) -> Result:
+def _run(task: Callable[..., Result], arguments: tuple[Any, ...]) -> Result:
     # Until glibc has freed a large block, it returns each chunk's memory, and faults it in anew.
     np.empty(2**21)
     with single_threaded_blas():  # again, in case this is another process
-        return task(item)
+        return task(*arguments)

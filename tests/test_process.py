@@ -103,7 +103,7 @@ def test_joblibs_configuration_is_followed(config):
     both = threading.Barrier(2, timeout=20)  # which only two threads of this process can pass
     workers = Workers(None)
     with joblib.parallel_config(n_jobs=2, **config):
-        assert sorted(workers.map(lambda _: both.wait(), range(2), "")) == [0, 1]
+        assert sorted(workers.map(lambda _: both.wait(), range(2))) == [0, 1]
         assert not Workers(1).parallel
 
 

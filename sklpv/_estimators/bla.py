@@ -18,6 +18,7 @@ from sklpv._estimation.fitting import Settings
 from sklpv._estimators import handoff, limits
 from sklpv._estimators.base import StateSpaceRegressor, draw_seed
 from sklpv._kernels.structure import Structure
+from sklpv._selection import linear_choice
 from sklpv._selection.identify import identify_linear
 from sklpv._selection.linear_search import LinearModel, LinearSearch
 from sklpv._typing import Array, Seed
@@ -294,10 +295,12 @@ class BLAEstimator(_HandsItselfOn, _Transformer):
         search = self._linear_search(
             smallest, records, units, settings, draw_seed(self.random_state)
         )
-        best = search.choose(self.n_states and int(self.n_states), find_delay=self.delay is None)
+        best = linear_choice.choose(
+            search, self.n_states and int(self.n_states), find_delay=self.delay is None
+        )
         reason = "the estimator is linear"
         outcome = identify_linear(search, best, reason)
-        if (other := search.reconsider(best)) is not best:
+        if (other := linear_choice.reconsider(search, best)) is not best:
             best, outcome = other, identify_linear(search, other, reason)
         self._keep(
             outcome, outcome.identified.structure.plant, units, inputs, outputs, search.records

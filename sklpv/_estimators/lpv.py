@@ -21,6 +21,7 @@ from sklpv._linear.feedback import inspect_loop
 from sklpv._linear.linear import despiked
 from sklpv._model.state_space import PlainStateSpace
 from sklpv._model.units import Units
+from sklpv._selection import linear_choice
 from sklpv._selection.identify import Outcome, identify, identify_linear
 from sklpv._selection.linear_search import LinearModel, LinearSearch
 from sklpv._selection.nonlinear.structure_search import Freedom
@@ -376,7 +377,7 @@ class LPVSSRegressor(StateSpaceRegressor):
         limits.check_size(smallest, records, self.stable)
         search = self._linear_search(smallest, records, units, settings, seed, delay)
         search.given = centre, prior.kalman_gain(self.prior_, units)
-        return search, search.choose(smallest.n_states, find_delay=False)
+        return search, linear_choice.choose(search, smallest.n_states, find_delay=False)
 
     def _resume(self, inputs: tables.Inputs, outputs: tables.Outputs) -> None:
         fitted = self._fitted

@@ -1,4 +1,4 @@
-"""Choose the order, the dead time and the disturbance model of the linear model."""
+"""The linear models that a search asks for, each fitted and scored once."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -21,13 +21,9 @@ from sklpv._selection.report import Design
 from sklpv._typing import Array
 
 DISTURBANCES = ("none", "residual", "output", "innovation")
-ORDERS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 24, 28, 32)
-PATIENCE = 2  # orders without a gain
-LEAST_GAIN = 0.01
 CLEAR_GAIN = 0.08  # in held-out log error; a smaller one is often the luck of the best of many
 _JOINT = ("output", "innovation")  # whose ARMA model is estimated with the plant
 _POOR = 0.4  # an error, over the outputs' spread
-_ONSET = 4  # states, at most, that may stand in for a dead time
 _FOLD_ITER = 4
 _TOL = 0.02
 
@@ -115,44 +111,8 @@ class LinearSearch:
         idle = relevance.idle_inputs(self.training(self.delay), n_inputs)
         return idle if 2 * len(idle) > n_inputs else []
 
-    def choose(self, n_states: int | None, find_delay: bool) -> LinearModel:
-        """The order and the delay under the most general disturbance model; then the others."""
-        best = self.model(Design(n_states or 1, self.forms[0], self.delay))
-        if not n_states:
-            best = self._climb(best)
-        if find_delay and any(self.delay):
-            best = self._settle_delay(best, fixed_order=bool(n_states))
-        rivals = self._fit_all([best.design._replace(disturbance=form) for form in self.forms])
-        rivals = rivals if n_states else self._descend(rivals)
-        limit = min(model.cost for model in self.models.values()) + CLEAR_GAIN
-        if white := [m for m in self.models.values() if m.white and m.cost < limit]:
-            return min(white, key=lambda model: model.cost)  # whose assumptions then hold
-        general, *simpler = rivals
-        if any(m.cost <= general.cost and m.loss < general.loss + CLEAR_GAIN for m in simpler):
-            rivals = simpler
-        best = min(rivals, key=lambda model: model.loss)
-        # The residual form may forecast worse for now: its final fit reconciles the two.
-        last = rivals[-1]
-        return last if last.design.disturbance == "residual" and self._outruns(last, best) else best
-
-    def reconsider(self, model: LinearModel) -> LinearModel:
-        """Score a long record's final fit, and prefer the free-run model if that now wins.
-
-        One-step errors hardly see the slowest modes, so more rows may move those anywhere.
-        """
-        design, (records, folds) = model.design, self.data(model.design.delay)
-        if not (folds and is_long(records)) or not self.may_fit_free_run:
-            return model
-        fit = self.finished[design]
-        x0 = simulate(fit.structure, fit.point, records).states[folds[0].origins]
-        score = folds[0].score(replace(fit, point=fit.point._replace(x0=x0)), self.settings)
-        if score.held_out < model.held_out + CLEAR_GAIN:
-            return model
-        rival = self.model(design._replace(disturbance="residual"))
-        return rival if rival.loss < score.held_out else model
-
     def model(self, design: Design) -> LinearModel:
-        return self._fit_all([design])[0]
+        return self.fit_all([design])[0]
 
     @property
     def validated(self) -> list[LinearModel]:
@@ -175,58 +135,14 @@ class LinearSearch:
         whole = self.training(model.design.delay) is records
         return model.fit if whole else linear.move(model.fit, records)
 
-    def _outruns(self, model: LinearModel, other: LinearModel) -> bool:
-        """Whether its held-out free run beats the other's beyond doubt, on every fold."""
-        scores = zip(self.data(model.design.delay)[1], model.folds, other.folds, strict=True)
-        wins = [f.is_clearly_better(a, b, 2 * CLEAR_GAIN) for f, (_, a), (_, b) in scores]
-        return bool(wins) and all(wins)
-
-    def _climb(self, best: LinearModel, highest: int = ORDERS[-1]) -> LinearModel:
-        records, template = self.records, self.template
-        width = template.n_inputs - len(self.idle) + template.n_outputs
-        most, idle = min(np.isfinite(records.y).sum() / 5 / width, records.lengths.max() / 2 - 1), 0
-        orders = [n for n in ORDERS if best.design.n_states < n <= min(most, highest)]
-        while orders and idle < PATIENCE:
-            certain, orders = orders[: PATIENCE - idle], orders[PATIENCE - idle :]
-            for model in self._fit_all([best.design._replace(n_states=n) for n in certain]):
-                best, idle = (model, 0) if _earns_its_size(model, best) else (best, idle + 1)
-        return best
-
-    def _descend(self, models: list[LinearModel]) -> list[LinearModel]:
-        """Lower each model's order until it earns its size. They start from the same one."""
-        best = {model.design.disturbance: model for model in models}
-        for order in [n for n in reversed(ORDERS) if n < models[0].design.n_states]:
-            lower = self._fit_all([model.design._replace(n_states=order) for model in models])
-            models = [m for m in lower if not _earns_its_size(best[m.design.disturbance], m)]
-            best |= {model.design.disturbance: model for model in models}
-        return list(best.values())
-
-    def _settle_delay(self, best: LinearModel, fixed_order: bool) -> LinearModel:
-        """Shorten each delay while the fit improves: an onset is seen late, not early."""
-        for j in range(len(self.delay)):
-            while best.design.delay[j]:
-                delay = tuple(d - (k == j) for k, d in enumerate(best.design.delay))
-                model = self.model(best.design._replace(delay=delay))
-                if model.cost >= best.cost:
-                    break
-                best = model
-        # A gradual onset looks like dead time, but is better left to a few states.
-        alike = self.model(best.design._replace(delay=(0,) * len(self.delay)))
-        if max(alike.held_out - best.held_out, alike.cost - best.cost) > CLEAR_GAIN:
-            rival = alike if fixed_order else self._climb(alike, best.design.n_states + _ONSET)
-            if best.cost < rival.cost:
-                return best
-        return alike if fixed_order else self._climb(alike)
-
-    def _fit_all(self, designs: list[Design]) -> list[LinearModel]:
+    def fit_all(self, designs: list[Design]) -> list[LinearModel]:
         """Fit the new ones side by side."""
         new = [design for design in designs if design not in self.models]
         if self.given:
             fits = [self._adopted(design, *self.given) for design in new]
         else:
-            tasks = [(self._starts_for(design), design.disturbance) for design in new]
-            fits = []
-            for design, (fit, starts) in zip(new, self.workers.map(_estimate, tasks), strict=True):
+            fits, results = [], self.workers.map(_estimate, [self._starts_for(d) for d in new], new)
+            for design, (fit, starts) in zip(new, results, strict=True):
                 fits.append(relevance.with_idle_inputs(fit, self.idle))
                 self._starts[design.n_states, design.delay] = starts
         self.models |= {d: self._scored(d, fit) for d, fit in zip(new, fits, strict=True)}
@@ -264,23 +180,16 @@ class LinearSearch:
         if self.given:
             fits = [priors.embed(fit.structure, own, settings) for own in fits]
         task = partial(_on_held_out, settings, bool(self.given) or not is_long(records))
-        return self.workers.map(task, list(zip(fits, folds, strict=True)))
+        return self.workers.map(task, fits, folds)
 
 
-def _estimate(task: tuple[linear.Starts, str]) -> tuple[Fit, linear.Starts]:
+def _estimate(starts: linear.Starts, design: Design) -> tuple[Fit, linear.Starts]:
     """Return the starts too: a worker's copy has cached what other disturbance models need."""
-    starts, form = task
+    form = design.disturbance
     return starts.best(form in _JOINT, corrected=form == "innovation"), starts
 
 
-def _on_held_out(settings: Settings, refit: bool, task: tuple[Fit, Fold]) -> tuple[Fit, Score]:
-    fit, fold = task
+def _on_held_out(settings: Settings, refit: bool, fit: Fit, fold: Fold) -> tuple[Fit, Score]:
     if refit:  # Damped steps would leave the weak directions where the held-out rows put them.
         fit = converge(replace(fit, damping=MIN_DAMPING), fold.training, settings)
     return fit, fold.score(fit, settings)
-
-
-def _earns_its_size(larger: LinearModel, smaller: LinearModel) -> bool:
-    """Folds start from a fit to all the rows, which flatters a size: so the fit must agree."""
-    white = larger.white and smaller.white
-    return larger.cost < smaller.cost and (white or smaller.held_out - larger.held_out > LEAST_GAIN)

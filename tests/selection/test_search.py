@@ -18,7 +18,7 @@ from sklpv._estimation.solvers import trust_region
 from sklpv._kernels.structure import Structure
 from sklpv._linear import linear
 from sklpv._parallel import Workers
-from sklpv._selection import final_fit
+from sklpv._selection import final_fit, linear_choice
 from sklpv._selection.folds import make_folds
 from sklpv._selection.linear_search import LinearSearch
 from sklpv._selection.nonlinear import structure_search
@@ -92,10 +92,10 @@ def test_a_final_fit_that_spoils_the_free_run_gives_way_to_the_free_run_model():
     search = LinearSearch(LINEAR, records, Settings(), 0, Workers(), (0,), forms)
     model = search.model(Design(2, "output", (0,)))
     final_fit.of_linear(search, model)
-    assert search.reconsider(model) is model
+    assert linear_choice.reconsider(search, model) is model
     fit = search.finished[model.design]
     fit.structure.unpack(fit.point.theta).state[:, 0, 2] *= 1.5
-    assert search.reconsider(model).design == Design(2, "residual", (0,))
+    assert linear_choice.reconsider(search, model).design == Design(2, "residual", (0,))
 
 
 @pytest.mark.parametrize(("offset", "confirmed"), [(1.5, True), (2.5, False)])

@@ -56,8 +56,8 @@ class Ensemble:
     ) -> "Ensemble":
         """Show every member the held-out blocks too, under a looser prior."""
         task = partial(_refit, records, probe, settings)
-        members = [(fit, c.tethered) for fit, c in zip(self.members, self.candidates, strict=True)]
-        return replace(self, members=workers.map(task, members, "good optima"))
+        tethered = [candidate.tethered for candidate in self.candidates]
+        return replace(self, members=workers.map(task, self.members, tethered, label="good optima"))
 
     def most_typical(self, branches: Branches) -> int:
         """The member that agrees best with the others, for its weight."""
@@ -88,9 +88,8 @@ class Ensemble:
         return mean, (responses - mean) ** 2
 
 
-def _refit(records: Records, probe: Probe, settings: Settings, member: tuple[Fit, bool]) -> Fit:
+def _refit(records: Records, probe: Probe, settings: Settings, fit: Fit, tethered: bool) -> Fit:
     """Return the last stage that passes the probe. A member that runs away is no teacher."""
-    fit, tethered = member
     kept = fit
     for k in range(FURTHER_STAGES + 1):
         step = probe.tether.stage if tethered else stage

@@ -83,7 +83,7 @@ def race(
         restarts = [restart for restart in restarts if restart.finished]
         if running:
             task = partial(_follow, probe, settings, n_stages)
-            running = workers.map(task, running, f"restarts, to stage {n_stages}")
+            running = workers.map(task, running, label=f"restarts, to stage {n_stages}")
         running.sort(key=lambda restart: (restart.finished, -sum(restart.latest.gains)))
         places = max(round(share * len(starts)), 2)
         restarts += running[:places] + [replace(r, finished=True) for r in running[places:]]

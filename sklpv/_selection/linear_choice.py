@@ -1,0 +1,107 @@
+"""Choose the order, the dead time and the disturbance model of the linear model."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from sklpv._estimation.objective import simulate
+from sklpv._selection.folds import is_long
+from sklpv._selection.linear_search import CLEAR_GAIN, LinearModel, LinearSearch
+from sklpv._selection.report import Design
+
+ORDERS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 24, 28, 32)
+PATIENCE = 2  # orders without a gain
+LEAST_GAIN = 0.01
+_ONSET = 4  # states, at most, that may stand in for a dead time
+
+
+def choose(search: LinearSearch, n_states: int | None, find_delay: bool) -> LinearModel:
+    """The order and the delay under the most general disturbance model; then the others."""
+    best = search.model(Design(n_states or 1, search.forms[0], search.delay))
+    if not n_states:
+        best = _climb(search, best)
+    if find_delay and any(search.delay):
+        best = _settle_delay(search, best, fixed_order=bool(n_states))
+    rivals = search.fit_all([best.design._replace(disturbance=form) for form in search.forms])
+    rivals = rivals if n_states else _descend(search, rivals)
+    limit = min(model.cost for model in search.models.values()) + CLEAR_GAIN
+    if white := [m for m in search.models.values() if m.white and m.cost < limit]:
+        return min(white, key=lambda model: model.cost)  # whose assumptions then hold
+    general, *simpler = rivals
+    if any(m.cost <= general.cost and m.loss < general.loss + CLEAR_GAIN for m in simpler):
+        rivals = simpler
+    best = min(rivals, key=lambda model: model.loss)
+    # The residual form may forecast worse for now: its final fit reconciles the two.
+    last = rivals[-1]
+    return last if last.design.disturbance == "residual" and _outruns(search, last, best) else best
+
+
+def reconsider(search: LinearSearch, model: LinearModel) -> LinearModel:
+    """Score a long record's final fit, and prefer the free-run model if that now wins.
+
+    One-step errors hardly see the slowest modes, so more rows may move those anywhere.
+    """
+    design, (records, folds) = model.design, search.data(model.design.delay)
+    if not (folds and is_long(records)) or not search.may_fit_free_run:
+        return model
+    fit = search.finished[design]
+    x0 = simulate(fit.structure, fit.point, records).states[folds[0].origins]
+    score = folds[0].score(replace(fit, point=fit.point._replace(x0=x0)), search.settings)
+    if score.held_out < model.held_out + CLEAR_GAIN:
+        return model
+    rival = search.model(design._replace(disturbance="residual"))
+    return rival if rival.loss < score.held_out else model
+
+
+def _outruns(search: LinearSearch, model: LinearModel, other: LinearModel) -> bool:
+    """Whether its held-out free run beats the other's beyond doubt, on every fold."""
+    scores = zip(search.data(model.design.delay)[1], model.folds, other.folds, strict=True)
+    wins = [f.is_clearly_better(a, b, 2 * CLEAR_GAIN) for f, (_, a), (_, b) in scores]
+    return bool(wins) and all(wins)
+
+
+def _climb(search: LinearSearch, best: LinearModel, highest: int = ORDERS[-1]) -> LinearModel:
+    records, template = search.records, search.template
+    width = template.n_inputs - len(search.idle) + template.n_outputs
+    most, idle = min(np.isfinite(records.y).sum() / 5 / width, records.lengths.max() / 2 - 1), 0
+    orders = [n for n in ORDERS if best.design.n_states < n <= min(most, highest)]
+    while orders and idle < PATIENCE:
+        # These are tried whatever the first of them gains, so they can be fitted at once.
+        certain, orders = orders[: PATIENCE - idle], orders[PATIENCE - idle :]
+        for model in search.fit_all([best.design._replace(n_states=n) for n in certain]):
+            best, idle = (model, 0) if _earns_its_size(model, best) else (best, idle + 1)
+    return best
+
+
+def _descend(search: LinearSearch, models: list[LinearModel]) -> list[LinearModel]:
+    """Lower each model's order until it earns its size. They start from the same one."""
+    best = {model.design.disturbance: model for model in models}
+    for order in [n for n in reversed(ORDERS) if n < models[0].design.n_states]:
+        lower = search.fit_all([model.design._replace(n_states=order) for model in models])
+        models = [m for m in lower if not _earns_its_size(best[m.design.disturbance], m)]
+        best |= {model.design.disturbance: model for model in models}
+    return list(best.values())
+
+
+def _settle_delay(search: LinearSearch, best: LinearModel, fixed_order: bool) -> LinearModel:
+    """Shorten each delay while the fit improves: an onset is seen late, not early."""
+    for j in range(len(search.delay)):
+        while best.design.delay[j]:
+            delay = tuple(d - (k == j) for k, d in enumerate(best.design.delay))
+            model = search.model(best.design._replace(delay=delay))
+            if model.cost >= best.cost:
+                break
+            best = model
+    # A gradual onset looks like dead time, but is better left to a few states.
+    alike = search.model(best.design._replace(delay=(0,) * len(search.delay)))
+    if max(alike.held_out - best.held_out, alike.cost - best.cost) > CLEAR_GAIN:
+        rival = alike if fixed_order else _climb(search, alike, best.design.n_states + _ONSET)
+        if best.cost < rival.cost:
+            return best
+    return alike if fixed_order else _climb(search, alike)
+
+
+def _earns_its_size(larger: LinearModel, smaller: LinearModel) -> bool:
+    """Folds start from a fit to all the rows, which flatters a size: so the fit must agree."""
+    white = larger.white and smaller.white
+    return larger.cost < smaller.cost and (white or smaller.held_out - larger.held_out > LEAST_GAIN)
