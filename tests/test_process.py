@@ -42,7 +42,8 @@ def python(code, **environment):
 
 def test_importing_loads_no_heavy_optional_module():
     heavy = {"matplotlib", "control", "jaxopt", "cvxpy"}
-    code = f"import sys, {', '.join(PUBLIC)}; sklpv.load; print({heavy} & set(sys.modules))"
+    imports = f"import sys, {', '.join(PUBLIC)}; from sklpv import *"
+    code = f"{imports}; print({heavy} & set(sys.modules))"
     assert python(code) == "set()\n"
 
 
