@@ -68,10 +68,10 @@ def finish(
 
 
 def of_ensemble(
-    ensemble: Ensemble, search: LinearSearch, records: Records, probe: Probe, workers: Workers
+    ensemble: Ensemble, search: LinearSearch, records: Records, probe: Probe
 ) -> tuple[Fit, Design, Ensemble, list[Fit]]:
     """Return the model and its design, the ensemble as it then stands, and the other members."""
-    settings = search.settings
+    settings, workers = search.settings, search.workers
     short = not (is_long(records) or settings.unstable)
     distil = short and settings.variance is None and len(ensemble.members) > 1
     # The one-step error finds optima more easily, but the free run is the better test of them.

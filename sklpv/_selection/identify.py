@@ -74,8 +74,7 @@ def identify(
 
     prior = linear_search.on_all_records(baseline)
     probe = Probe.of(template, prior, records, linear_search.seed)
-    workers = linear_search.workers
-    search = StructureSearch(template, freedom, linear_search, baseline, probe, workers, n_restarts)
+    search = StructureSearch(template, freedom, linear_search, baseline, probe, n_restarts)
     if not search.run():
         return fall_back("a nonlinear model of the order needed would be too large for the data")
     candidates = search.candidates
@@ -85,7 +84,7 @@ def identify(
         candidates = [c for c in candidates if c.gains[0] > LEAST_GAIN]
     while candidates:
         fit, design, ensemble, others = final_fit.of_ensemble(
-            Ensemble.of(candidates, records), linear_search, records, probe, workers
+            Ensemble.of(candidates, records), linear_search, records, probe
         )
         if residuals_of(fit, records, settings.robust) and (settings.unstable or probe.passes(fit)):
             break

@@ -79,6 +79,8 @@ def _descend(search: LinearSearch, models: list[LinearModel]) -> list[LinearMode
     for order in [n for n in reversed(ORDERS) if n < models[0].design.n_states]:
         lower = search.fit_all([model.design._replace(n_states=order) for model in models])
         models = [m for m in lower if not _earns_its_size(best[m.design.disturbance], m)]
+        if not models:
+            break
         best |= {model.design.disturbance: model for model in models}
     return list(best.values())
 

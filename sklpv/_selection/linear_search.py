@@ -112,7 +112,7 @@ class LinearSearch:
         return idle if 2 * len(idle) > n_inputs else []
 
     def model(self, design: Design) -> LinearModel:
-        return self.fit_all([design])[0]
+        return self.models.get(design) or self.fit_all([design])[0]
 
     @property
     def validated(self) -> list[LinearModel]:

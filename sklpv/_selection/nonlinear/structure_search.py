@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sklpv._kernels.structure import Structure
-from sklpv._parallel import Workers
 from sklpv._selection import priors
 from sklpv._selection.folds import EXACT, N_FOLDS, is_long
 from sklpv._selection.linear_search import CLEAR_GAIN, LinearModel, LinearSearch, handicap
@@ -47,7 +46,6 @@ class StructureSearch:
     linear: LinearSearch
     baseline: LinearModel
     probe: Probe
-    workers: Workers
     n_restarts: int | None
     tried: dict[Design, list[Candidate]] = field(default_factory=dict)
 
@@ -161,7 +159,7 @@ class StructureSearch:
         twin = replace(best, score=None, stage=0)
         larger = grown(best.fit, design.n_states, best.fold.training, rng)
         twins = [twin, replace(twin, design=design, fit=larger)]
-        for candidate in race(twins, self.probe, self.linear.settings, self.workers):
+        for candidate in race(twins, self.probe, self.linear.settings, self.linear.workers):
             self.tried.setdefault(candidate.design, []).append(candidate)
         self._race(design, 2 * [(0, best.recipe)])
 
@@ -235,7 +233,7 @@ class StructureSearch:
             starts.append(
                 Candidate(design, fit, folds[k], self.baseline.folds[k][1], recipe=recipe)
             )
-        done += race(starts, self.probe, settings, self.workers)
+        done += race(starts, self.probe, settings, self.linear.workers)
         for restarts in self.tried.values():  # the new restarts may be rivals of earlier ones
             restarts[:] = [replace(c, score=None) if self._fits_drift(c) else c for c in restarts]
 
