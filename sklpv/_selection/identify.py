@@ -47,8 +47,7 @@ def identify_linear(
     rivals += tried.candidates if tried else []
     rivals = sorted((c for c in rivals if c.gain > -CLEAR_GAIN), key=lambda c: -c.gain)
     if rivals and not (model.white or settings.white):
-        ensemble = Ensemble.of(rivals, records)
-        identified = calibrate(ensemble, identified, search.records, records, settings)
+        identified = calibrate(Ensemble.of(rivals, records), identified, search)
     return _outcome(identified, design, reason, search, tried)
 
 
@@ -95,7 +94,7 @@ def identify(
         return fall_back("the nonlinear models that fit the records disagree close by", search)
     fit = final_fit.reconciled(fit, design, linear_search, records, settings)
     identified = conclude(fit, raw, records, delay, design.disturbance, settings)
-    identified = calibrate(ensemble, identified, raw, records, settings)
+    identified = calibrate(ensemble, identified, linear_search)
     gain = 1 - np.exp(-np.mean([c.gains[0] for c in ensemble.candidates]))
     side = "below" if gain > 0 else "above"
     reason = f"its held-out error is {abs(gain):.0%} {side} the linear model's"

@@ -1,13 +1,13 @@
 """Turn held-out errors, and an ensemble's disagreement, into the bands' calibration."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from sklpv._estimation.fitting import Settings
 from sklpv._estimation.objective import simulate
-from sklpv._estimation.records import Records
 from sklpv._selection.folds import SEARCH_MEASUREMENTS
+from sklpv._selection.linear_search import LinearSearch
 from sklpv._selection.nonlinear.ensemble import Ensemble
 from sklpv._selection.nonlinear.restarts import Candidate
 from sklpv._typing import Array
@@ -20,48 +20,47 @@ _WORST = 10.0  # a member that errs this many times more than the final model is
 _MEMBER_LAGS = 4
 
 
-def calibrate(
-    ensemble: Ensemble, identified: Identified, raw: Records, records: Records, settings: Settings
-) -> Identified:
+def calibrate(ensemble: Ensemble, identified: Identified, search: LinearSearch) -> Identified:
     own, noise = identified.calibration, identified.residual_std**2
-    excess, spread = _held_out_variances(ensemble) * (not settings.unstable)
+    excess, spread = _held_out_variances(ensemble) * (not search.settings.unstable)
     # The spread is to account for the held-out error, and a constant for what it cannot.
     share = max(excess.sum() / spread.sum(), MIN_SHARE) if spread.sum() > excess.sum() else 1.0
     # Both shrink as the final fit sees more data than the search did.
-    seen = min(SEARCH_MEASUREMENTS / records.y.size, 1.0)
+    seen = min(SEARCH_MEASUREMENTS / search.data(identified.delay)[0].y.size, 1.0)
     # Coloured noise also spreads the members, so the inflation shrinks as their spread grows.
     unshown = float(np.mean(noise / (noise + seen * spread)))
     calibration = replace(
         own,
         inflation=1 + (own.inflation - 1) * unshown,
         structural_variance=np.maximum(seen * (excess - spread / 2), own.structural_variance),
-        members=_members(ensemble, seen * share, identified, raw, records, settings),
+        members=_members(ensemble, seen * share, identified, search),
     )
     return replace(identified, calibration=calibration)
 
 
 def _members(
-    ensemble: Ensemble,
-    share: float,
-    identified: Identified,
-    raw: Records,
-    records: Records,
-    settings: Settings,
+    ensemble: Ensemble, share: float, identified: Identified, search: LinearSearch
 ) -> tuple[Member, ...]:
-    head = raw.delayed(identified.delay, identified.pasts).head(SEARCH_MEASUREMENTS)
+    raw, delay, pasts = search.records, identified.delay, identified.pasts
+    head = raw.delayed(delay, pasts).head(SEARCH_MEASUREMENTS)
     point = identified.fit.point._replace(x0=identified.fit.point.x0[: len(head.starts)])
     chosen = simulate(identified.structure, point, head)
     regressors, members = np.column_stack([chosen.states, np.ones(len(head))]), []
     worst = _WORST**2 * max(
         np.nanmean((chosen.outputs - head.y) ** 2), np.mean(identified.residual_std**2)
     )
-    for weight, fit in zip(share * ensemble.weights, ensemble.members, strict=True):
-        lags = (
-            min(identified.structure.n_lags, _MEMBER_LAGS)
-            if identified.disturbance != "none"
-            else None
-        )
-        fit = completed(fit, raw, records, identified.delay, lags, settings, identified.pasts)[0]
+    lags = min(identified.structure.n_lags, _MEMBER_LAGS)
+    complete = partial(
+        completed,
+        raw=raw,
+        records=search.data(delay)[0],
+        delay=delay,
+        max_lags=None if identified.disturbance == "none" else lags,
+        settings=search.settings,
+        pasts=pasts,
+    )
+    fits = search.workers.map(complete, ensemble.members)
+    for weight, (fit, _) in zip(share * ensemble.weights, fits, strict=True):
         own = simulate(fit.structure, fit.point._replace(x0=fit.point.x0[: len(head.starts)]), head)
         if np.abs(own.states).max() < 1e6 and np.nanmean((own.outputs - head.y) ** 2) < worst:
             translation = np.linalg.lstsq(regressors, own.states, rcond=1e-6)[0]
