@@ -1,17 +1,18 @@
-"""Run independent tasks through joblib, and show progress."""
+"""Run independent tasks as `n_jobs` and joblib's configuration say, and show progress."""
 
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
 from joblib import Parallel, delayed, effective_n_jobs
 from tqdm.auto import tqdm
 
-from sklpv._compat.joblib import can_stream_results, configured, is_nested
+from sklpv._compat.joblib import can_stream_results, configured, is_nested, uses_default_backend
 from sklpv._kernels.runtime import single_threaded_blas
+from sklpv._pool import Pool, pool
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -33,32 +34,32 @@ class Workers:
     def _requested(self) -> int | None:
         return configured("n_jobs") if self.n_jobs is None else self.n_jobs
 
-    @contextmanager
-    def starting(self, task: Callable[..., object]) -> Iterator[None]:
-        """Let each worker start, and import what `task` needs, while the caller does other work."""
-        started = ()
-        if self.parallel and can_stream_results():
-            tasks = effective_n_jobs(self._requested) * [delayed(callable)(task)]
-            started = Parallel(self._requested, batch_size=1, return_as="generator")(tasks)
-        try:
-            yield
-        finally:
-            # joblib kills the workers of a call that is dropped. A failed start shows in `map`.
-            with suppress(Exception):
-                list(started)
+    @property
+    def _pool(self) -> Pool | None:
+        own = self.parallel and uses_default_backend()
+        return pool(effective_n_jobs(self._requested) - 1) if own else None
+
+    def start(self, task: Callable[..., object]) -> None:
+        """Let the processes import what `task` needs, while the caller goes on."""
+        if processes := self._pool:
+            processes.start(task)
 
     def map(
         self, task: Callable[..., Result], *arguments: Sequence[Any], label: str = ""
     ) -> list[Result]:
         """As the built-in `map`. With a `label`, show the progress."""
-        items = list(zip(*arguments, strict=True))
-        parallel = Parallel(
-            n_jobs=self._requested if len(items) > 1 and self.parallel else 1,
-            batch_size=1,
-            return_as="generator" if self.verbose and can_stream_results() else "list",
-        )
-        results = parallel(delayed(_run)(task, item) for item in items)
-        return list(self.progress(label, iterable=results, total=len(items)))
+        calls = [partial(_run, task, item) for item in zip(*arguments, strict=True)]
+        results = dict(self.progress(label, iterable=self._results(calls), total=len(calls)))
+        return [results[k] for k in range(len(calls))]
+
+    def _results(self, calls: list[partial[Result]]) -> Iterator[tuple[int, Result]]:
+        if len(calls) < 2 or not self.parallel:
+            return enumerate(call() for call in calls)
+        if processes := self._pool:
+            return processes.share(calls)
+        form = "generator" if self.verbose and can_stream_results() else "list"
+        parallel = Parallel(self._requested, batch_size=1, return_as=form)
+        return enumerate(parallel(delayed(call)() for call in calls))
 
     def progress(self, label: str, **options: Any) -> tqdm:
         return tqdm(desc=label, disable=not (self.verbose and label), **options)

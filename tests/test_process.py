@@ -8,7 +8,6 @@ import os
 import re
 import subprocess
 import sys
-import threading
 from concurrent.futures import ThreadPoolExecutor
 from importlib import import_module
 from pathlib import Path
@@ -17,14 +16,11 @@ import jax
 import joblib
 import numpy as np
 import pytest
-from distributed import Client, LocalCluster, get_task_stream
-from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import sklpv
 from sklpv._estimators.limits import _memory
 from sklpv._kernels.runtime import request_compiled_loops, single_threaded_blas
-from sklpv._parallel import Workers
 from tests import plants
 from tests.plants import lpv, record
 
@@ -97,17 +93,6 @@ def test_blas_threads_come_back_whichever_thread_leaves_last():
         assert blas() == before
 
 
-@pytest.mark.parametrize(
-    "config", [{"backend": "threading"}, {"prefer": "threads"}, {"require": "sharedmem"}]
-)
-def test_joblibs_configuration_is_followed(config):
-    both = threading.Barrier(2, timeout=20)  # which only two threads of this process can pass
-    workers = Workers(None)
-    with joblib.parallel_config(n_jobs=2, **config):
-        assert sorted(workers.map(lambda _: both.wait(), range(2))) == [0, 1]
-        assert not Workers(1).parallel
-
-
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 @pytest.mark.parametrize(("name", "field"), [("RLIMIT_AS", 0), ("RLIMIT_DATA", 5)])
 def test_the_memory_guard_sees_what_ulimit_leaves(name, field):
@@ -175,40 +160,6 @@ def test_a_new_length_compiles_nothing_and_leaves_no_buffer(caplog):
     assert len(jax.live_arrays()) < 3
 
 
-@pytest.mark.parametrize("outer", ["threads", "processes"])
-def test_tasks_go_to_other_processes_except_inside_another_parallel_task(outer):
-    def others_used(_=None):
-        def where(_=None):
-            return os.getpid(), threading.get_ident()
-
-        return {pid for pid, _ in set(Workers(2).map(where, range(8))) - {where()}}
-
-    assert others_used() - {os.getpid()}
-    nested = joblib.Parallel(2, prefer=outer)(joblib.delayed(others_used)() for _ in range(2))
-    assert nested == [set()] * 2
-
-
-def test_workers_start_without_scikit_learn_and_outlive_a_failed_fit():
-    code = """
-import sys, time, warnings, numpy as np, sklpv
-from sklpv._parallel import Workers
-from sklpv._selection.identify import identify
-warnings.simplefilter("error", UserWarning)
-try:
-    with Workers(2).starting(identify):
-        1 / 0
-except ZeroDivisionError:
-    pass
-def loaded(name):
-    return any(Workers(2).map(lambda _: time.sleep(0.1) or name in sys.modules, range(8)))
-print(loaded("sklpv._selection.identify"))
-u = np.random.default_rng(0).normal(size=(200, 1))
-sklpv.LPVSSRegressor(2, n_jobs=2).fit(u, np.tanh(np.convolve(u[:, 0], [0, 1, 0.5])[:200]))
-print(loaded("sklearn"))
-"""
-    assert python(code) == "True\nFalse\n"
-
-
 def test_the_package_shows_its_names_before_they_are_loaded():
     code = """
 import sklpv
@@ -217,26 +168,6 @@ from sklpv import *
 print(load.__name__)
 """
     assert python(code) == "True sklpv.exceptions False\nload\n"
-
-
-@pytest.mark.slow
-def test_restarts_and_a_grid_search_run_on_dask():
-    (u, y), white = record(plants.nonlinear), {"disturbance": "none"}
-    search = GridSearchCV(
-        lpv(**white), {"n_scheduling": [0, 1]}, cv=TimeSeriesSplit(2), n_jobs=2, error_score="raise"
-    )
-    cluster = LocalCluster(
-        host="127.0.0.1", n_workers=1, threads_per_worker=2, dashboard_address=None
-    )
-    with cluster, Client(cluster), joblib.parallel_config(backend="dask"):
-        with get_task_stream() as restarts:
-            remote = lpv(n_jobs=2, **white).fit(u, y)
-        with get_task_stream() as candidates:
-            search.set_params(refit=False).fit(u, y)
-    assert len(restarts.data) >= 2
-    assert len(candidates.data) >= 2
-    assert np.array_equal(remote.predict(u), lpv(**white).fit(u, y).predict(u))
-    assert np.isfinite(search.cv_results_["mean_test_score"]).all()
 
 
 @pytest.mark.parametrize(

@@ -1,9 +1,10 @@
-"""What joblib's active backend tells only through undocumented attributes."""
+"""What joblib offers only through undocumented names."""
 
 from typing import Any
 
 from joblib import parallel
-from joblib.parallel import get_active_backend
+from joblib.externals.loky import ProcessPoolExecutor as ProcessPoolExecutor
+from joblib.parallel import LokyBackend, get_active_backend
 
 
 def configured(name: str) -> Any:
@@ -21,3 +22,8 @@ def is_nested() -> bool:
 def can_stream_results() -> bool:
     backend, _ = get_active_backend()
     return bool(backend.supports_return_generator)
+
+
+def uses_default_backend() -> bool:
+    backend, _ = get_active_backend()
+    return isinstance(backend, LokyBackend)

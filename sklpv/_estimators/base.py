@@ -35,7 +35,7 @@ from sklpv._linear.rest import begins_still
 from sklpv._model.posterior import Posterior
 from sklpv._model.units import Scale, Units
 from sklpv._parallel import Workers
-from sklpv._selection.identify import Outcome
+from sklpv._selection.identify import Outcome, identify
 from sklpv._selection.linear_search import DISTURBANCES, LinearSearch
 from sklpv._typing import Seed
 from sklpv._uncertainty import update
@@ -187,6 +187,8 @@ class StateSpaceRegressor(Predicting):
         delay: tuple[int, ...] | None = None,
     ) -> LinearSearch:
         """Inspect the records, warn of what limits them, and prepare the search."""
+        workers = self._workers()
+        workers.start(identify)
         clean = despiked(records, settings.robust)
         loop = inspect_loop(clean, template.n_inputs)
         limits.warn_of_doubtful_data(records, units.input_names, template.n_states, loop)
@@ -222,7 +224,7 @@ class StateSpaceRegressor(Predicting):
         template = replace(template.linear, feedthrough=feedthrough)
         # A spike would linger in a disturbance model.
         records = records if white else clean
-        return LinearSearch(template, records, settings, seed, self._workers(), delay, forms)
+        return LinearSearch(template, records, settings, seed, workers, delay, forms)
 
     def _workers(self) -> Workers:
         return Workers(self.n_jobs, bool(self.verbose))

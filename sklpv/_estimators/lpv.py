@@ -300,8 +300,7 @@ class LPVSSRegressor(StateSpaceRegressor):
         self._settings(smallest, units)  # refuse bad settings before any work
         limits.check_size(smallest, records, self.stable)
 
-        with self._workers().starting(identify):
-            search, baseline = self._linear_baseline(X, smallest, records, inputs, outputs, units)
+        search, baseline = self._linear_baseline(X, smallest, records, inputs, outputs, units)
         template = replace(
             self._structure(baseline.design.n_states, units),
             feedthrough=search.template.feedthrough,
