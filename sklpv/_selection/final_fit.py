@@ -1,6 +1,7 @@
 """From the winner of a search to its fit on all the records."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -78,16 +79,13 @@ def of_ensemble(
     both = distil and search.may_fit_free_run and not ensemble.drifts(records, settings.robust)
     if both:
         ensemble = ensemble.without_disturbance()
+    branches = partial(Branches.of, probe, records, search.template.n_inputs, search.seed)
     if distil:
         ensemble = ensemble.refitted(records, probe, settings, workers)
-    k, others = 0, list(ensemble.members)
-    if short:
-        branches = Branches.of(probe, records, search.template.n_inputs, search.seed)
-        k = ensemble.most_typical(branches)
-    if distil:
-        settings = replace(settings, overlap=workers.parallel)
-        fit = ensemble.distil(others[k], branches, settings, both)
+        k, fit = ensemble.student(branches(), replace(settings, overlap=workers.parallel), both)
+        others = ensemble.members
     else:
+        k, others = ensemble.most_typical(branches()) if short else 0, list(ensemble.members)
         fit = _lengthen(others.pop(k), ensemble.candidates[k], records, settings)
         fit = finish(fit, records, settings, workers)
     return fit, ensemble.candidates[k].design, ensemble, others

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from sklpv._estimation.fitting import Settings
+from sklpv._estimation.fitting import Fit, Settings
 from sklpv._estimation.normal_equations import Point
 from sklpv._estimation.objective import simulate
 from sklpv._estimation.records import Records
@@ -70,3 +70,41 @@ def test_where_the_records_are_silent_the_student_follows_the_many_and_not_a_run
     student = ensemble.distil(firm, branches, Settings(), forecast=False)
     moved = LAG.unpack(student.point.theta - fit.point.theta).output[0, 0, 1]
     assert moved == pytest.approx(0.5, abs=0.02)
+
+
+def test_joined_branches_answer_as_they_did_apart(case):
+    fit, branches = case
+    holds = branches.holds(np.array([10, 300]))
+    both = branches.followed_by(holds)
+    assert_allclose(both.response(fit), np.vstack([branches.response(fit), holds.response(fit)]))
+    assert len(both.peaks(both.response(fit))) == len(branches.starts) + 2
+
+
+def with_spare_state(gain):
+    """A lag, and a state that is unstable only while the scheduling signal stays at 1."""
+    structure = Structure(2, 1, 1, 1, 1, scheduling_map="measured")
+    theta = np.zeros(structure.n_parameters)
+    state, _, output, *_ = structure.unpack(theta)
+    state[:, 0, :3], state[1, 1, 1] = [[0.5, 0, 1], [0, 0.8, 1]], 0.25
+    output[0, 0, :2] = 1, gain
+    ones = np.ones(len(theta))
+    return Fit(structure, Point(theta, np.zeros((1, 2))), theta, ones, ones == 0)
+
+
+@pytest.mark.parametrize("members_gain", [0, 0.01])
+def test_a_student_runs_away_under_a_held_input_only_if_the_members_do(members_gain):
+    rng, member = np.random.default_rng(0), with_spare_state(members_gain)
+    v = np.c_[rng.normal(size=600), rng.choice([-1.0, 1.0], 600)]
+    y = simulate(member.structure, member.point, Records.single(v, 0 * v[:, :1])).outputs
+    records = Records.single(v, y + 0.1 * rng.normal(size=y.shape))
+    starts = np.arange(0, 600, 50)
+    branches = Branches(records, starts, v[::-1], starts, 20.0)
+    holds = branches.holds(np.arange(10, 30))
+    ensemble = Ensemble([], 2 * [member], np.full(2, 0.5))
+    first = ensemble.distil(member, branches, Settings(), False)
+    _, final = ensemble.student(branches, Settings(), False)
+    assert holds.peaks(holds.response(first)).max() == 1  # the noise lends the spare state a gain
+    if members_gain:
+        assert np.array_equal(first.point.theta, final.point.theta)
+    else:
+        assert_allclose(holds.response(final), holds.response(member), atol=0.1)

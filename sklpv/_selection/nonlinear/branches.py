@@ -1,6 +1,6 @@
 """What-ifs that branch off the training records: where one model learns from several."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from sklpv._estimation.fitting import Fit
 from sklpv._estimation.objective import simulate
 from sklpv._estimation.records import Records
 from sklpv._kernels import stream
-from sklpv._selection.folds import N_FOLDS
+from sklpv._selection.folds import MAX_BLOCK, N_FOLDS
 from sklpv._selection.nonlinear.probe import GAINS, Probe
 from sklpv._typing import Array
 
@@ -41,6 +41,24 @@ class Branches:
         v = np.vstack([probe.v[: len(slow)], slow])
         origins = rng.integers(len(records), size=2 * count)
         return cls(records, origins, v, np.arange(0, len(v), length), probe.limit)
+
+    def holds(self, origins: Array) -> "Branches":
+        """Others, on which the inputs stay as they were, for about as long as a record lasts."""
+        length = min(self.records.lengths.max(), MAX_BLOCK)
+        v = np.repeat(self.records.v[origins], length, axis=0)
+        return replace(self, origins=origins, v=v, starts=np.arange(0, len(v), length))
+
+    def followed_by(self, other: "Branches") -> "Branches":
+        return replace(
+            self,
+            origins=np.append(self.origins, other.origins),
+            v=np.vstack([self.v, other.v]),
+            starts=np.append(self.starts, len(self.v) + other.starts),
+        )
+
+    def peaks(self, response: Array) -> Array:
+        """The largest output on each branch, as a share of the limit."""
+        return np.maximum.reduceat(np.abs(response).max(axis=1), self.starts) / self.limit
 
     def states(self, fit: Fit) -> Array:
         """The plant's, at the start of each branch."""

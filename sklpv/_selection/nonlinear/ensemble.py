@@ -25,6 +25,8 @@ FURTHER_STAGES = 2  # overfitting averages out between members, and underfitting
 _MIN_WEIGHT = 0.01
 _SMOOTHING = 51  # rows
 _CENTRAL_TO_VARIANCE = 2.0  # the middle half of squared Gaussians holds about half their mean
+_N_HOLDS = 24
+_CALM = 0.5  # of the limit, which an integrator rightly reaches
 _SLACK = 4.0  # on the tolerance: guesses do not deserve the last digit
 
 
@@ -59,6 +61,24 @@ class Ensemble:
         tethered = [candidate.tethered for candidate in self.candidates]
         return replace(self, members=workers.map(task, self.members, tethered, label="good optima"))
 
+    def student(self, branches: Branches, settings: Settings, forecast: bool) -> tuple[int, Fit]:
+        """Distil the most typical member, and return its index too.
+
+        A slow instability outlasts the branches, and shows under a held input. Only a student
+        that has one learns the holds as well, since the others do better without them.
+        """
+
+        def taught(lessons: Branches) -> tuple[int, Fit]:
+            k = self.most_typical(lessons)
+            return k, self.distil(self.members[k], lessons, settings, forecast)
+
+        first = taught(branches)
+        if holds := self._missed_holds(first[1], branches):
+            second = taught(branches.followed_by(holds))
+            if not self._missed_holds(second[1], branches):
+                return second
+        return first
+
     def most_typical(self, branches: Branches) -> int:
         """The member that agrees best with the others, for its weight."""
         return int(np.argmin(self._responses(branches)[1].mean(axis=(1, 2)) / self.weights**2))
@@ -80,6 +100,14 @@ class Ensemble:
         if forecast:
             return free_run.converge_on_both(student, branches.records, settings, guesses)
         return free_run.converge_with_guesses(student, branches.records, guesses, settings)
+
+    def _missed_holds(self, fit: Fit, branches: Branches) -> Branches | None:
+        """The holds on which the members stay calm, if `fit` runs away on any of them."""
+        holds = branches.holds(np.linspace(0, len(branches.records) - 1, _N_HOLDS, dtype=int))
+        if not (lost := holds.peaks(holds.response(fit)) >= 1).any():
+            return None
+        calm = holds.peaks(self._responses(holds)[0]) < _CALM
+        return branches.holds(holds.origins[calm]) if (lost & calm).any() else None
 
     def _responses(self, branches: Branches) -> tuple[Array, Array]:
         """The members' mean response, and each one's squared distance from it."""
