@@ -47,7 +47,7 @@ class Forecaster:
             np.pad(start.mean, (0, len(steps))),
             covariance,
             np.zeros((len(covariance), directions.shape[1])),
-            Hypotheses.initial(self.structure.n_outputs, adaptive, model.calibration.revision > 7),
+            Hypotheses.initial(self.structure.n_outputs, adaptive, model.calibration.revision),
         )
         self.constants = Constants(
             predictor.theta,

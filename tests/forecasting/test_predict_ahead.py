@@ -12,7 +12,7 @@ from sklpv._uncertainty.calibration import REVISION
 from sklpv._uncertainty.starts import Starter
 from sklpv.metrics import coverage
 from tests.forecasting.cases import CASES, model_of, new_record
-from tests.plants import bla, inputs, noisy, rms
+from tests.plants import bla, inputs, linear, noisy, rms
 
 
 @pytest.mark.filterwarnings("ignore::sklpv.exceptions.DivergenceWarning")
@@ -77,6 +77,19 @@ def test_small_innovations_refute_the_models_own_uncertainty():
     assert np.median(model.predict_std(30 * u) / noise) > 4
     assert np.median(std / noise) < 1.3
     assert coverage(y[200:], mean, std) > 0.9
+
+
+@pytest.mark.filterwarnings("ignore::sklpv.exceptions.DataWarning")
+@pytest.mark.parametrize(("revision", "least", "most"), [(REVISION, 0.5, 1.5), (9, 3, 30)])
+def test_a_bias_that_the_forecast_corrects_does_not_widen_its_band(revision, least, most):
+    """Far from its training, the model is unsure and wrong. Older models keep their bands."""
+    u = inputs(900, 0)
+    model = bla(disturbance="residual").fit(u[:100], noisy(linear(u[:100]), 0))
+    object.__setattr__(model._fitted.identified.calibration, "revision", revision)
+    y = noisy(linear(u + 300), 1) + 2
+    mean, std = (part[400:] for part in model.predict_ahead(u + 300, y, return_std=True))
+    assert least < np.median(std) / rms(mean - y[400:]) < most
+    assert coverage(y[400:], mean, std) > 0.9
 
 
 def test_the_band_far_ahead_holds_a_plant_that_the_model_only_approximates():

@@ -24,7 +24,7 @@ _LOG_PRIOR = -6.0  # of each hypothesis but the first
 _FORGETTING = 0.98
 _REVERSION = 0.02  # of a variance, towards the model's
 _DOUBT = 0.2  # the share of a squared bias that each unmeasured row adds to the variance
-_EPISTEMIC_SHARE = 0.25  # of the innovations' mean square, at most: the bias takes up the rest
+_EPISTEMIC_SHARE = 0.25  # of the recent errors' mean square, at most, one row ahead
 FADING = 0.9  # what each unmeasured row leaves of the comfort that recent innovations gave
 _DEGREES = 8.0  # of Student's t, so that one outlier decides nothing
 
@@ -38,14 +38,17 @@ class Hypotheses(NamedTuple):
     age: Any  # (outputs,): the rows since the last measurement
     epistemic: Any  # (outputs,): the recent mean of the variance that is due to θ
     mean_square: Any  # (outputs,): of the recent innovations
+    unbiased_square: Any = None  # the same, once their bias is taken off; older models lack it
 
     @classmethod
-    def initial(cls, n_outputs: int, adaptive: bool, levels: bool) -> "Hypotheses":
-        zeros = np.zeros((len(_RATES) - (0 if levels else 2 * len(_LEVELS)), n_outputs))
+    def initial(cls, n_outputs: int, adaptive: bool, revision: int) -> "Hypotheses":
+        """`revision` is that of the model's bands."""
+        zeros = np.zeros((len(_RATES) - (0 if revision > 7 else 2 * len(_LEVELS)), n_outputs))
         log_weight = zeros.copy()
         log_weight[1:] = 0.0 if adaptive else -np.inf
         mean_square = np.full(n_outputs, 1.0 if adaptive else np.inf)
-        return cls(zeros, zeros + 1, log_weight, zeros[0], zeros[0], mean_square)
+        unbiased = mean_square if adaptive and revision > 9 else None
+        return cls(zeros, zeros + 1, log_weight, zeros[0], zeros[0], mean_square, unbiased)
 
     @property
     def rates(self) -> Any:
@@ -66,9 +69,15 @@ def moments(h: Hypotheses) -> tuple[Array, Array]:
     return mean, jnp.sum(weights * variance, axis=0)
 
 
-def _discount(h: Hypotheses) -> Array:
-    """The factor on the variance that is due to θ: small innovations refute a large one."""
-    return 1 / jnp.maximum(h.epistemic / (_EPISTEMIC_SHARE * h.mean_square), 1)
+def _discount(h: Hypotheses, stale: Array) -> Array:
+    """The factor on the variance that is due to θ: small errors refute a large one.
+
+    A bias that the forecast has taken off is no error, until its estimate goes stale.
+    """
+    square = h.mean_square
+    if h.unbiased_square is not None:
+        square = h.unbiased_square + stale**2 * jnp.maximum(square - h.unbiased_square, 0)
+    return 1 / jnp.maximum(h.epistemic / (_EPISTEMIC_SHARE * square), 1)
 
 
 def band(h: Hypotheses, scale: Array, variance: Array, epistemic: Array, fading: Array) -> Array:
@@ -79,7 +88,8 @@ def band(h: Hypotheses, scale: Array, variance: Array, epistemic: Array, fading:
     """
     stale = 1 - fading**h.age
     scale += stale * jnp.maximum(1 - scale, 0)
-    return scale * variance + _discount(h) * (1 + stale * (1 / _EPISTEMIC_SHARE - 1)) * epistemic
+    growth = 1 + stale * (1 / _EPISTEMIC_SHARE - 1)
+    return scale * variance + _discount(h, stale) * growth * epistemic
 
 
 def update(h: Hypotheses, innovation: Array, epistemic: Array) -> Hypotheses:
@@ -88,11 +98,17 @@ def update(h: Hypotheses, innovation: Array, epistemic: Array) -> Hypotheses:
     error = jnp.where(measured, innovation - h.bias, 0.0)
     deviance = jnp.log(h.variance) + (_DEGREES + 1) * jnp.log1p(error**2 / h.variance / _DEGREES)
     rate, slow = variance_rate * measured, _SLOW * measured
+
+    def smoothed(mean: Array, value: Array) -> Array:
+        return (1 - slow) * mean + jnp.where(measured, slow * value, 0.0)
+
+    unbiased = h.unbiased_square
     return Hypotheses(
         persistence * (h.bias + bias_rate * error),
         h.variance + rate * (error**2 - h.variance + _REVERSION * (1 - h.variance)),
         jnp.where(measured, _FORGETTING * h.log_weight - deviance / 2, h.log_weight),
         jnp.where(measured, 0.0, h.age + 1),
-        (1 - slow) * h.epistemic + jnp.where(measured, slow * epistemic, 0.0),
-        (1 - slow) * h.mean_square + jnp.where(measured, slow * innovation**2, 0.0),
+        smoothed(h.epistemic, epistemic),
+        smoothed(h.mean_square, innovation**2),
+        None if unbiased is None else smoothed(unbiased, (innovation - moments(h)[0]) ** 2),
     )
