@@ -1,7 +1,7 @@
 """Restarts along a path of ever looser priors, thinned out by successive halving."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
@@ -12,7 +12,6 @@ from sklpv._selection import priors
 from sklpv._selection.folds import Fold, Score
 from sklpv._selection.linear_search import CLEAR_GAIN
 from sklpv._selection.nonlinear.probe import Probe
-from sklpv._selection.nonlinear.slow_modes import count_slow_modes
 from sklpv._selection.report import Design
 from sklpv._typing import Array
 
@@ -51,10 +50,6 @@ class Candidate:
         """Mostly the held-out gain. That is noisy, so the training gain steadies it."""
         held_out, training = self.gains
         return (1 - TRAINING_SHARE) * held_out + TRAINING_SHARE * training
-
-    @cached_property
-    def n_slow_modes(self) -> int:
-        return count_slow_modes(self.fit, self.fold)
 
     @property
     def covariances(self) -> list[Array]:

@@ -15,7 +15,7 @@ from sklpv._selection.linear_search import CLEAR_GAIN, LinearModel, LinearSearch
 from sklpv._selection.nonlinear.growth import grown
 from sklpv._selection.nonlinear.probe import Probe
 from sklpv._selection.nonlinear.restarts import Candidate, race
-from sklpv._selection.nonlinear.slow_modes import count_slow_modes
+from sklpv._selection.nonlinear.slow_modes import is_needed, slow_modes
 from sklpv._selection.report import Design
 
 ORDERS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 16)
@@ -159,7 +159,7 @@ class StructureSearch:
         twin = replace(best, score=None, stage=0)
         larger = grown(best.fit, design.n_states, best.fold.training, rng)
         twins = [twin, replace(twin, design=design, fit=larger)]
-        for candidate in race(twins, self.probe, self.linear.settings, self.linear.workers):
+        for candidate in self._run(twins):
             self.tried.setdefault(candidate.design, []).append(candidate)
         self._race(design, 2 * [(0, best.recipe)])
 
@@ -233,36 +233,33 @@ class StructureSearch:
             starts.append(
                 Candidate(design, fit, folds[k], self.baseline.folds[k][1], recipe=recipe)
             )
-        done += race(starts, self.probe, settings, self.linear.workers)
-        for restarts in self.tried.values():  # the new restarts may be rivals of earlier ones
-            restarts[:] = [replace(c, score=None) if self._fits_drift(c) else c for c in restarts]
+        done += self._run(starts)
+
+    def _run(self, starts: list[Candidate]) -> list[Candidate]:
+        results = race(starts, self.probe, self.linear.settings, self.linear.workers)
+        return [replace(c, score=None) if self._fits_drift(c) else c for c in results]
 
     def _fits_drift(self, candidate: Candidate) -> bool:
-        """Whether it adds a slow mode to the linear model's that its innovations do not need.
+        """Whether it adds a slow mode to the linear model's that its forecasts do not need.
 
         Such a mode follows a drift through the held-out blocks too, and ruins the static gain.
         """
-        score, settings = candidate.score, self.linear.settings
+        fit, fold, score = candidate.fit, candidate.fold, candidate.score
+        settings = self.linear.settings
         if settings.unstable or settings.variance is not None:
             return False
-        if not (score and candidate.fit.structure.has_disturbance):
-            return False
         # Nearly exact forecasts cannot tell models apart.
-        if score.one_step < np.log(EXACT) or candidate.n_slow_modes <= self._n_slow_modes:
+        if not (score and fit.structure.has_disturbance) or score.one_step < np.log(EXACT):
             return False
-        rivals = [candidate.baseline] + [
-            c.score
-            for c in self.candidates
-            if c.score
-            and c.fold.number == candidate.fold.number
-            and c.n_slow_modes < candidate.n_slow_modes
-        ]
-        return any(rival.one_step < score.one_step + CLEAR_GAIN for rival in rivals)
+        modes = slow_modes(fit, fold)
+        if len(modes) <= self._n_slow_modes:
+            return False
+        return not all(is_needed(mode, fit, fold, score, settings) for mode in modes)
 
     @cached_property
     def _n_slow_modes(self) -> int:
         folds = self.linear.data(self.baseline.design.delay)[1]
-        return max(map(count_slow_modes, (fit for fit, _ in self.baseline.folds), folds))
+        return max(map(len, map(slow_modes, (fit for fit, _ in self.baseline.folds), folds)))
 
 
 def beats_chance(candidates: list[Candidate]) -> bool:
