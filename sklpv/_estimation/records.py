@@ -74,6 +74,11 @@ class Records:
         keep = self.ages >= np.repeat(dropped, self.lengths)
         return Records(self.v[keep], self.y[keep], self.starts - np.cumsum(dropped) + dropped)
 
+    def broken_at(self, rows: Array) -> "Records":
+        """Drop these rows, and begin a new record after them."""
+        first = (self.ages == 0) | np.roll(rows, 1)
+        return Records(self.v[~rows], self.y[~rows], np.flatnonzero(first[~rows]))
+
     def at_rest_before(self, n_rows: Array) -> "Records":
         """Before each record, hold its first inputs for so many rows, with nothing measured."""
         counts = np.ones(len(self), int)

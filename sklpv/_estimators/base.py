@@ -220,7 +220,6 @@ class StateSpaceRegressor(Predicting):
             # Feedback biases the simulation cost, and no held-out error would show it.
             biased = loop.feedback and not loop.feedthrough
             forms = ["innovation", "output", "residual"][: 2 if biased else 3]
-            forms = forms[:1] if settings.unstable else forms
         template = replace(template.linear, feedthrough=feedthrough)
         # A spike would linger in a disturbance model.
         records = records if white else clean

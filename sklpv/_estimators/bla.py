@@ -295,7 +295,7 @@ class BLAEstimator(_HandsItselfOn, _Transformer):
         search = self._linear_search(
             smallest, records, units, settings, draw_seed(self.random_state)
         )
-        best = linear_choice.choose(
+        search, best = linear_choice.choose(
             search, self.n_states and int(self.n_states), find_delay=self.delay is None
         )
         reason = "the estimator is linear"

@@ -376,7 +376,7 @@ class LPVSSRegressor(StateSpaceRegressor):
         limits.check_size(smallest, records, self.stable)
         search = self._linear_search(smallest, records, units, settings, seed, delay)
         search.given = centre, prior.kalman_gain(self.prior_, units)
-        return search, linear_choice.choose(search, smallest.n_states, find_delay=False)
+        return linear_choice.choose(search, smallest.n_states, find_delay=False)
 
     def _resume(self, inputs: tables.Inputs, outputs: tables.Outputs) -> None:
         fitted = self._fitted

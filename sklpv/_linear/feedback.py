@@ -27,7 +27,7 @@ _GROWTH = 20.0  # of an unstable mode within a record, or it is a slow one
 class Loop(NamedTuple):
     feedback: bool = False
     hidden: bool = False  # nothing but the controller moved some input
-    unstable: bool = False
+    unstable: bool = False  # a suspicion, which the linear search tests
     feedthrough: bool = True  # whether D can be told from a controller's instant answer
 
 
@@ -42,7 +42,7 @@ def inspect_loop(records: Records, n_inputs: int) -> Loop:
     whole = np.all(y == bridged, axis=(1, 2))
     whole |= whole.sum() < 10 * y[0].size
     laws = [_control_law(u[whole, : y.shape[1], k], y[whole]) for k in range(n_inputs)]
-    hidden, (du, dy) = "autonomous" in laws, _surprises(u[:, : y.shape[1]], y)
+    hidden, (du, dy) = "autonomous" in laws, _surprises(u[whole, : y.shape[1]], y[whole])
     instant = hidden or "set point" in laws or _jumps_tell_of_a_controller(du, dy)
     (caused, smooth), D = _granger_test(u, y), np.linalg.lstsq(du, dy)[0]
     if not (instant or np.any(caused & ~smooth)):
@@ -51,10 +51,18 @@ def inspect_loop(records: Records, n_inputs: int) -> Loop:
     # A slow loop leaves a real D identifiable. A weak D is given up, since it may be no real one.
     rest = dy - du @ D
     feedthrough = not instant and bool(np.any(rest.var(axis=0) < (1 - _INSTANT) * dy.var(axis=0)))
-    arx = Arx.of(records, n_inputs, feedthrough)
-    radius = arx.spectral_radius if arx else 0.0
-    grows = radius > _UNSTABLE and np.log(radius) * records.lengths.max() > np.log(_GROWTH)
-    return Loop(True, hidden, bool(grows), feedthrough)
+    # Bridged gaps bias the poles, and unbroken stretches may be few: either may raise a suspicion.
+    versions, gaps = [records], np.isnan(records.y.sum(axis=1))
+    if 0 < gaps.mean() < 1:
+        versions.append(records.broken_at(gaps))
+    models = (Arx.of(version, n_inputs, feedthrough) for version in versions)
+    unstable = any(arx and grows(arx.spectral_radius, records) for arx in models)
+    return Loop(True, hidden, unstable, feedthrough)
+
+
+def grows(radius: float, records: Records) -> bool:
+    """Whether a pole of this radius is plainly unstable, within the longest record."""
+    return bool(radius > _UNSTABLE and np.log(radius) * records.lengths.max() > np.log(_GROWTH))
 
 
 def _surprises(u: Array, y: Array) -> tuple[Array, Array]:

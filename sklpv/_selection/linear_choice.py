@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from sklpv._estimation.objective import simulate
+from sklpv._linear.feedback import grows
 from sklpv._selection.folds import is_long
 from sklpv._selection.linear_search import CLEAR_GAIN, LinearModel, LinearSearch
 from sklpv._selection.report import Design
@@ -15,7 +16,42 @@ LEAST_GAIN = 0.01
 _ONSET = 4  # states, at most, that may stand in for a dead time
 
 
-def choose(search: LinearSearch, n_states: int | None, find_delay: bool) -> LinearModel:
+def choose(
+    search: LinearSearch, n_states: int | None, find_delay: bool
+) -> tuple[LinearSearch, LinearModel]:
+    """Return the best model, and its search. A plant that may be unstable is searched both ways.
+
+    It is unstable if the model that is free to be so is, and no stable one forecasts far better.
+    """
+    if not search.settings.unstable:
+        return search, _best(search, n_states, find_delay)
+    free, stable = search.assuming(unstable=True), search.assuming(unstable=False)
+    model, rival = (_best(each, n_states, find_delay) for each in (free, stable))
+    if model.folds and rival.folds:
+        outdone = rival.short_run < model.short_run - CLEAR_GAIN
+        if outdone or not grows(model.spectral_radius, search.records):
+            return stable, rival
+    return free, model
+
+
+def reconsider(search: LinearSearch, model: LinearModel) -> LinearModel:
+    """Score a long record's final fit, and prefer the free-run model if that now wins.
+
+    One-step errors hardly see the slowest modes, so more rows may move those anywhere.
+    """
+    design, (records, folds) = model.design, search.data(model.design.delay)
+    if not (folds and is_long(records)) or not search.may_fit_free_run:
+        return model
+    fit = search.finished[design]
+    x0 = simulate(fit.structure, fit.point, records).states[folds[0].origins]
+    score = folds[0].score(replace(fit, point=fit.point._replace(x0=x0)), search.settings)
+    if score.held_out < model.held_out + CLEAR_GAIN:
+        return model
+    rival = search.model(design._replace(disturbance="residual"))
+    return rival if rival.loss < score.held_out else model
+
+
+def _best(search: LinearSearch, n_states: int | None, find_delay: bool) -> LinearModel:
     """The order and the delay under the most general disturbance model; then the others."""
     best = search.model(Design(n_states or 1, search.forms[0], search.delay))
     if not n_states:
@@ -34,23 +70,6 @@ def choose(search: LinearSearch, n_states: int | None, find_delay: bool) -> Line
     # The residual form may forecast worse for now: its final fit reconciles the two.
     last = rivals[-1]
     return last if last.design.disturbance == "residual" and _outruns(search, last, best) else best
-
-
-def reconsider(search: LinearSearch, model: LinearModel) -> LinearModel:
-    """Score a long record's final fit, and prefer the free-run model if that now wins.
-
-    One-step errors hardly see the slowest modes, so more rows may move those anywhere.
-    """
-    design, (records, folds) = model.design, search.data(model.design.delay)
-    if not (folds and is_long(records)) or not search.may_fit_free_run:
-        return model
-    fit = search.finished[design]
-    x0 = simulate(fit.structure, fit.point, records).states[folds[0].origins]
-    score = folds[0].score(replace(fit, point=fit.point._replace(x0=x0)), search.settings)
-    if score.held_out < model.held_out + CLEAR_GAIN:
-        return model
-    rival = search.model(design._replace(disturbance="residual"))
-    return rival if rival.loss < score.held_out else model
 
 
 def _outruns(search: LinearSearch, model: LinearModel, other: LinearModel) -> bool:

@@ -46,6 +46,16 @@ class LinearModel:
         return float(np.mean([s.held_out for _, s in self.folds])) if self.folds else self.cost
 
     @property
+    def short_run(self) -> float:
+        return float(np.mean([score.short_run for _, score in self.folds]))
+
+    @property
+    def spectral_radius(self) -> float:
+        """On the folds, since only there is a given prior refitted."""
+        A = [Affine.unpack(fit.structure, fit.point.theta).A for fit, _ in self.folds]
+        return float(np.median(np.abs(np.linalg.eigvals(A)).max(axis=1)))
+
+    @property
     def loss(self) -> float:
         return self.held_out + handicap(self.design)
 
@@ -58,9 +68,7 @@ class LinearModel:
     @property
     def misses_dynamics(self) -> bool:
         """Whether even its short forecasts are poor. A drift spoils only the free run."""
-        if self.white:
-            return False
-        return bool(np.mean([score.short_run for _, score in self.folds]) > np.log(_POOR))
+        return not self.white and bool(self.short_run > np.log(_POOR))
 
 
 def handicap(design: Design) -> float:
@@ -84,6 +92,12 @@ class LinearSearch:
     finished: dict[Design, Fit] = field(default_factory=dict)  # on all the records
     _folds: dict[tuple[int, ...], tuple[Records, list[Fold]]] = field(default_factory=dict)
     _starts: dict[tuple[int, tuple[int, ...]], linear.Starts] = field(default_factory=dict)
+
+    def assuming(self, unstable: bool) -> "LinearSearch":
+        """A new search. Only the most general form can hold an unstable plant."""
+        settings = replace(self.settings, unstable=unstable)
+        forms = self.forms[:1] if unstable else self.forms
+        return replace(self, settings=settings, forms=forms, models={}, finished={}, _starts={})
 
     def data(self, delay: tuple[int, ...]) -> tuple[Records, list[Fold]]:
         """The first rows of a record depend on inputs before it, so all delays go without them."""

@@ -6,8 +6,10 @@ import numpy as np
 import pytest
 from scipy.signal import butter, lfilter
 
+from sklpv import BLAEstimator
 from sklpv._estimation.fitting import Settings
 from sklpv._estimation.records import Records
+from sklpv._estimators import base
 from sklpv._kernels.structure import Structure
 from sklpv._linear import linear, nonlinearity
 from sklpv._linear.dead_time import estimate_delays
@@ -40,6 +42,26 @@ def test_a_real_feedthrough_survives_slow_feedback():
         y[k] += 0.8 * y[k - 1] + u[k]
     loop = inspect_loop(scaled(u[:, None], y), 1)
     assert (loop.feedback, loop.feedthrough, loop.unstable) == (True, True, False)
+
+
+def with_gaps(y, share, seed):
+    return np.where(np.random.default_rng(seed).random(len(y)) < share, np.nan, y)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_gaps_do_not_hide_an_unstable_pole(seed):
+    u, y = cases.unstable(seed)
+    model = BLAEstimator(random_state=0).fit(u, with_gaps(y, 0.4, seed))
+    assert np.abs(model.to_control().poles()).max() == pytest.approx(1.05, abs=0.015)
+
+
+def test_a_false_suspicion_of_an_unstable_plant_changes_nothing(monkeypatch):
+    u, y = cases.under_pi_control(0)
+    trusted = BLAEstimator(random_state=0).fit(u, y)
+    monkeypatch.setattr(base, "inspect_loop", lambda *a: inspect_loop(*a)._replace(unstable=True))
+    suspected = BLAEstimator(random_state=0).fit(u, y)
+    assert suspected.selection_ == trusted.selection_
+    assert np.array_equal(suspected.predict_std(u), trusted.predict_std(u))
 
 
 @pytest.mark.parametrize("seed", range(3))
