@@ -21,14 +21,15 @@ def choose(
 ) -> tuple[LinearSearch, LinearModel]:
     """Return the best model, and its search. A plant that may be unstable is searched both ways.
 
-    It is unstable if the model that is free to be so is, and no stable one forecasts far better.
+    It is unstable if the model that is free to be so is, unless a stable one both simulates well
+    and forecasts better. The second alone is no sign: an unstable model amplifies its own error.
     """
     if not search.settings.unstable:
         return search, _best(search, n_states, find_delay)
     free, stable = search.assuming(unstable=True), search.assuming(unstable=False)
     model, rival = (_best(each, n_states, find_delay) for each in (free, stable))
     if model.folds and rival.folds:
-        outdone = rival.short_run < model.short_run - CLEAR_GAIN
+        outdone = rival.short_run < model.short_run and not rival.simulates_poorly
         if outdone or not grows(model.spectral_radius, search.records):
             return stable, rival
     return free, model

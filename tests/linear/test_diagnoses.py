@@ -55,6 +55,12 @@ def test_gaps_do_not_hide_an_unstable_pole(seed):
     assert np.abs(model.to_control().poles()).max() == pytest.approx(1.05, abs=0.015)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_plant_is_unstable_even_if_a_stable_linear_model_forecasts_it_better(seed):
+    u, y = cases.unstable(seed, lambda u: 0.7 * np.tanh(2 * u) + 0.4 * u, n=600)
+    assert np.abs(BLAEstimator(random_state=0).fit(u, y).to_control().poles()).max() > 1.02
+
+
 def test_a_false_suspicion_of_an_unstable_plant_changes_nothing(monkeypatch):
     u, y = cases.under_pi_control(0)
     trusted = BLAEstimator(random_state=0).fit(u, y)
