@@ -72,7 +72,7 @@ def identify(
         return fall_back("its innovations show no sign of a nonlinearity")
 
     prior = linear_search.on_all_records(baseline)
-    probe = Probe.of(template, prior, records, linear_search.seed)
+    probe = Probe.of(template, prior, records, linear_search.seed, settings.unstable)
     search = StructureSearch(template, freedom, linear_search, baseline, probe, n_restarts)
     if not search.run():
         return fall_back("a nonlinear model of the order needed would be too large for the data")
@@ -85,7 +85,7 @@ def identify(
         fit, design, ensemble, others = final_fit.of_ensemble(
             Ensemble.of(candidates, records), linear_search, records, probe
         )
-        if residuals_of(fit, records, settings.robust) and (settings.unstable or probe.passes(fit)):
+        if residuals_of(fit, records, settings.robust) and probe.passes(fit):
             break
         candidates = candidates[1:]
     else:

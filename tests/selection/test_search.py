@@ -12,7 +12,8 @@ from scipy.stats import trim_mean
 
 from sklpv import BLAEstimator
 from sklpv._estimation import thinning
-from sklpv._estimation.fitting import Settings, objective, residuals_of
+from sklpv._estimation.fitting import Fit, Settings, objective, residuals_of
+from sklpv._estimation.normal_equations import Point
 from sklpv._estimation.records import Records
 from sklpv._estimation.solvers import trust_region
 from sklpv._kernels.structure import Structure
@@ -119,6 +120,20 @@ def test_near_the_training_inputs_each_record_starts_from_its_own_state(case):
     probe = Probe.of(LINEAR, starting_at(0), twice, 0)
     assert probe.is_confirmed(starting_at(0), [starting_at(0.01)])
     assert not probe.is_confirmed(starting_at(0), [starting_at(100)])
+
+
+@pytest.mark.parametrize(("gain", "passes"), [(0.5, True), (0.01, False)])
+def test_an_unstable_plant_needs_a_predictor_that_forgets_its_start(gain, passes):
+    """From the true state both fit every row, since there is no noise."""
+    u, y = np.random.default_rng(0).normal(size=(300, 1)), np.ones((300, 1))
+    for k in range(299):
+        u[k] -= y[k]
+        y[k + 1] = 1.05 * y[k] + 0.5 * u[k]
+    structure = Structure(1, 1, 1, feedthrough=False, intercept=False, corrected=True)
+    theta, records = np.array([1.05, 0.5, 1.0, gain]), Records.single(u, y)
+    fit = Fit(structure, Point(theta, y[:1]), theta, np.ones(4), np.zeros(4, bool))
+    assert np.abs(residuals_of(fit, records, False).errors).max() < 1e-6
+    assert Probe.of(structure, fit, records, 0, unstable=True).passes(fit) is passes
 
 
 def test_a_member_keeps_its_last_refit_that_passes_the_probe(case):

@@ -31,17 +31,18 @@ _ONE_RECORD = np.zeros(1, int)
 class Probe:
     v: Array  # like the training inputs, but in a new order, and in parts larger or faster
     nearby: Array  # the training inputs themselves, with a little of `v` mixed in
-    starts: Array  # of the records in `nearby`
     limit: float
     linear_variance: Array  # of the linear model's error on the training data
     tether: Tether
+    head: Records  # of the training records
+    unstable: bool  # whether the plant is, so that a free run may grow
 
     @classmethod
-    def of(cls, structure: Structure, linear: Fit, records: Records, seed: int) -> "Probe":
-        rng, seen = (
-            np.random.default_rng(seed),
-            records.v[: SEARCH_MEASUREMENTS // structure.n_outputs],
-        )
+    def of(
+        cls, structure: Structure, linear: Fit, records: Records, seed: int, unstable: bool = False
+    ) -> "Probe":
+        head = records.head(SEARCH_MEASUREMENTS // structure.n_outputs)
+        rng, seen = np.random.default_rng(seed), head.v
         affordable = int(_WORK / structure.n_outputs / structure.n_parameters**2)
         length = max(len(seen), min(8 * len(seen), _MAX_ROWS, affordable))
         plant = without_disturbance(linear)
@@ -63,23 +64,31 @@ class Probe:
         variance = np.nanmean(errors**2, axis=0) + MIN_VARIANCE
         slack = STRAY**2 * variance * correlation_time(errors, records.starts)
         tether = Tether.of(linear, v[: len(seen)], slack)
-        starts = records.starts[records.starts < len(seen)]
-        return cls(v, nearby, starts, BLOW_UP * usual, variance, tether)
+        return cls(v, nearby, BLOW_UP * usual, variance, tether, head, unstable)
 
     def passes(self, fit: Fit) -> bool:
-        return bool(np.abs(_respond(fit, self.v)).max() < self.limit)
+        if fit.structure.corrected and not _forgets_its_start(fit, self.head):
+            return False
+        return self.unstable or bool(np.abs(_respond(fit, self.v)).max() < self.limit)
 
     def is_confirmed(self, fit: Fit, others: list[Fit]) -> bool:
         """Whether, near the training inputs, some other model mostly answers as `fit` does."""
-        response = _respond(fit, self.nearby, self.starts)
+        response = _respond(fit, self.nearby, self.head.starts)
         for other in others:
             with np.errstate(all="ignore"):  # a model may diverge
-                distance = _respond(other, self.nearby, self.starts) - response
+                distance = _respond(other, self.nearby, self.head.starts) - response
                 squares = distance**2 / self.linear_variance
                 parts = np.array_split(squares, min(8, len(squares)))
                 if np.mean([part.mean() < STRAY**2 for part in parts]) >= 0.75:
                     return True
         return False
+
+
+def _forgets_its_start(fit: Fit, records: Records) -> bool:
+    """An unstable predictor can fit the records too, from initial states that are just right."""
+    wrong = fit.point._replace(x0=np.zeros((len(records.starts), fit.structure.order)))
+    outputs = simulate(fit.structure, wrong, records).outputs
+    return bool(np.abs(outputs).max() < BLOW_UP * np.nanmax(np.abs(records.y), initial=1.0))
 
 
 def _respond(fit: Fit, v: Array, starts: Array = _ONE_RECORD) -> Array:

@@ -112,8 +112,6 @@ def _advance(probe: Probe, settings: Settings, restart: _Restart) -> _Restart:
 
 
 def _scored(previous: Candidate, fit: Fit, probe: Probe, settings: Settings) -> Candidate:
-    score = None
-    if settings.unstable or probe.passes(fit):
-        score = previous.fold.score(fit, settings)
-    tethered = previous.tethered or score is None
+    score = previous.fold.score(fit, settings) if probe.passes(fit) else None
+    tethered = previous.tethered or not (score or settings.unstable)
     return replace(previous, fit=fit, score=score, stage=previous.stage + 1, tethered=tethered)
