@@ -6,6 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.signal import lfilter
 from sklearn.exceptions import NotFittedError
 
 from sklpv._uncertainty.calibration import REVISION
@@ -90,6 +91,22 @@ def test_a_bias_that_the_forecast_corrects_does_not_widen_its_band(revision, lea
     mean, std = (part[400:] for part in model.predict_ahead(u + 300, y, return_std=True))
     assert least < np.median(std) / rms(mean - y[400:]) < most
     assert coverage(y[400:], mean, std) > 0.9
+
+
+@pytest.mark.filterwarnings("ignore::sklpv.exceptions.DataWarning")
+def test_a_bias_is_corrected_in_full_where_the_state_stays_uncertain():
+    """A smooth load, seen on every other row, is known far less well than the noise suggests."""
+    u, load = inputs(1400, 0), lfilter([3e-4], np.poly([0.97, 0.97, 0.9]), inputs(1400, 5)[:, 0])
+    y = linear(u) + load
+    model = bla(disturbance="residual").fit(u[:700], y[:700])
+    y = y[700:] + 20 + 0.1 * np.arange(700)
+    seen = np.where(np.arange(700) % 2, np.nan, y)
+    mean, std = model.predict_ahead(u[700:], seen, return_std=True)
+    assert coverage(y[301::2], mean[301::2], std[301::2]) > 0.9  # the rows that nothing checks
+
+    object.__setattr__(model._fitted.identified.calibration, "revision", 9)
+    older = model.predict_ahead(u[700:], seen)
+    assert rms((mean - seen)[300:]) < rms((older - seen)[300:]) / 4
 
 
 def test_the_band_far_ahead_holds_a_plant_that_the_model_only_approximates():

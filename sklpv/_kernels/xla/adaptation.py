@@ -38,7 +38,9 @@ class Hypotheses(NamedTuple):
     age: Any  # (outputs,): the rows since the last measurement
     epistemic: Any  # (outputs,): the recent mean of the variance that is due to θ
     mean_square: Any  # (outputs,): of the recent innovations
-    unbiased_square: Any = None  # the same, once their bias is taken off; older models lack it
+    # Older models lack these two.
+    unbiased_square: Any = None  # (outputs,): the same, once the forecast has taken off a bias
+    unit: Any = None  # (outputs,): the standard deviation of the last measured innovation
 
     @classmethod
     def initial(cls, n_outputs: int, adaptive: bool, revision: int) -> "Hypotheses":
@@ -47,8 +49,8 @@ class Hypotheses(NamedTuple):
         log_weight = zeros.copy()
         log_weight[1:] = 0.0 if adaptive else -np.inf
         mean_square = np.full(n_outputs, 1.0 if adaptive else np.inf)
-        unbiased = mean_square if adaptive and revision > 9 else None
-        return cls(zeros, zeros + 1, log_weight, zeros[0], zeros[0], mean_square, unbiased)
+        newer = (mean_square, zeros[0]) if adaptive and revision > 9 else ()
+        return cls(zeros, zeros + 1, log_weight, zeros[0], zeros[0], mean_square, *newer)
 
     @property
     def rates(self) -> Any:
@@ -67,6 +69,15 @@ def moments(h: Hypotheses) -> tuple[Array, Array]:
     wander = bias_rate**2 * (1 - persistence ** (2 * h.age)) / (1 - persistence**2)
     variance = h.variance * (1 + wander) + (h.bias - mean) ** 2 + _DOUBT * h.age * h.bias**2
     return mean, jnp.sum(weights * variance, axis=0)
+
+
+def unit(h: Hypotheses, std: Array, noise_std: Array) -> Array:
+    """What turns a standardised bias into an offset of the forecast, whose deviation is `std`.
+
+    Where the state stays uncertain, the innovations are measured in far more than the noise.
+    A band that has widened since, as it does further ahead, makes the bias no larger.
+    """
+    return noise_std if h.unit is None else jnp.minimum(h.unit, std)
 
 
 def _discount(h: Hypotheses, stale: Array) -> Array:
@@ -92,8 +103,15 @@ def band(h: Hypotheses, scale: Array, variance: Array, epistemic: Array, fading:
     return scale * variance + _discount(h, stale) * growth * epistemic
 
 
-def update(h: Hypotheses, innovation: Array, epistemic: Array) -> Hypotheses:
-    """Take a standardised innovation, NaN without a measurement, and θ's variance in its units."""
+def update(
+    h: Hypotheses, innovation: Array, offset: Array, epistemic: Array, variance: Array
+) -> Hypotheses:
+    """Take an innovation, NaN without a measurement, and the part of it that was forecast.
+
+    `variance` is what the model expects of it, and `epistemic` what θ's uncertainty adds.
+    """
+    std = jnp.sqrt(variance)
+    innovation, offset, epistemic = innovation / std, offset / std, epistemic / variance
     measured, (bias_rate, persistence, variance_rate) = ~jnp.isnan(innovation), h.rates
     error = jnp.where(measured, innovation - h.bias, 0.0)
     deviance = jnp.log(h.variance) + (_DEGREES + 1) * jnp.log1p(error**2 / h.variance / _DEGREES)
@@ -102,13 +120,19 @@ def update(h: Hypotheses, innovation: Array, epistemic: Array) -> Hypotheses:
     def smoothed(mean: Array, value: Array) -> Array:
         return (1 - slow) * mean + jnp.where(measured, slow * value, 0.0)
 
-    unbiased = h.unbiased_square
-    return Hypotheses(
+    updated = Hypotheses(
         persistence * (h.bias + bias_rate * error),
         h.variance + rate * (error**2 - h.variance + _REVERSION * (1 - h.variance)),
         jnp.where(measured, _FORGETTING * h.log_weight - deviance / 2, h.log_weight),
         jnp.where(measured, 0.0, h.age + 1),
         smoothed(h.epistemic, epistemic),
         smoothed(h.mean_square, innovation**2),
-        None if unbiased is None else smoothed(unbiased, (innovation - moments(h)[0]) ** 2),
+    )
+    if h.unit is None:
+        return updated
+    # An offset that is right after a gap may be wrong within it, where nothing checks it.
+    left = innovation - jnp.where(h.age == 0, offset, 0.0)
+    return updated._replace(
+        unbiased_square=smoothed(h.unbiased_square, left**2),
+        unit=jnp.where(measured, std, h.unit),
     )

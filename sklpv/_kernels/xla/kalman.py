@@ -83,17 +83,17 @@ def _step(
     variance, (bias, scale) = jnp.diag(seen + c.noise), adaptation.moments(state.hypotheses)
     epistemic = jnp.sum(d_output**2, axis=1)
     band = adaptation.band(state.hypotheses, scale, variance, epistemic, c.fading)
-    forecast = Forecast(output + bias * noise_std, band)
+    offset = bias * adaptation.unit(state.hypotheses, jnp.sqrt(variance), noise_std)
+    forecast = Forecast(output + offset, band)
     # The innovation drives the next state, so it is estimated with this one.
     measured = jnp.zeros(n_y, bool) if y is None else ~jnp.isnan(y)
     joint = jnp.append(state.mean, bias * noise_std * ~measured)
     S = jnp.pad(state.sensitivity, ((0, n_y), (0, 0)))
     P = jax.scipy.linalg.block_diag(state.covariance, c.noise)
-    standardised = jnp.full(n_y, jnp.nan)
+    innovation = jnp.full(n_y, jnp.nan)
     if y is not None:
         limit = c.largest * jnp.sqrt(scale * variance)
         innovation = forecast.mean - output + jnp.clip(y - forecast.mean, -limit, limit)
-        standardised = innovation / jnp.sqrt(variance)
         H = jnp.hstack([C, jnp.eye(n_y)]) * measured[:, None]
         extra = (
             _UNDERWEIGHTING * bool(structure.n_scheduling) * seen * jnp.outer(measured, measured)
@@ -111,7 +111,7 @@ def _step(
     mean, A, S = _linearised(partial(_next, structure, c, v=v), c, joint, S)
     P = A @ P @ A.T + jnp.diag(jnp.pad(c.drift_variance, (n - len(c.drift_variance), 0)))
     P += _JITTER * jnp.diag(jnp.diag(P))
-    hypotheses = adaptation.update(state.hypotheses, standardised, epistemic / variance)
+    hypotheses = adaptation.update(state.hypotheses, innovation, offset, epistemic, variance)
     return Estimate(mean, (P + P.T) / 2, S, hypotheses), forecast
 
 
