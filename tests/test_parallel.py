@@ -6,7 +6,7 @@ import subprocess
 import sys
 import threading
 import time
-from concurrent.futures import BrokenExecutor
+from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
 from functools import partial
 
 import joblib
@@ -17,6 +17,7 @@ from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
 
 from sklpv._parallel import Workers
 from sklpv._pool import Pool
+from sklpv._selection.linear_search import LinearModel
 from tests import plants
 from tests.plants import lpv, record
 
@@ -111,6 +112,15 @@ def test_inside_another_parallel_task_the_caller_works_alone(outer):
         return not Workers(2).parallel and set(Workers(2).map(where, range(8))) == {where()}
 
     assert joblib.Parallel(2, prefer=outer)(joblib.delayed(alone)() for _ in range(2)) == [True] * 2
+
+
+def test_two_fits_in_one_process_do_not_wait_for_each_others_folds():
+    """On Dask that is a deadlock: the waiting fits hold the threads that the folds need."""
+    both = threading.Barrier(2, timeout=20)
+    models = [LinearModel(None, None, 0.0, True, validate=both.wait) for _ in range(2)]
+    with ThreadPoolExecutor(2) as threads:
+        assert sorted(threads.map(lambda model: model.folds, models)) == [0, 1]
+    assert sorted(model.folds for model in models) == [0, 1]  # alone, so from the cache
 
 
 def test_a_fit_starts_its_worker_without_scikit_learn():

@@ -1,11 +1,11 @@
 """The negative log posterior, its gradient and its Gauss-Newton Hessian."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from sklpv._compat.functools import cached_property
 from sklpv._estimation import thinning
 from sklpv._estimation.noise import Whitener
 from sklpv._estimation.normal_equations import NormalEquations, Point, accumulate

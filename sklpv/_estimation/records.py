@@ -1,11 +1,11 @@
 """Experiments laid end to end, and ways to cut them."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
 
+from sklpv._compat.functools import cached_property
 from sklpv._typing import Array
 
 

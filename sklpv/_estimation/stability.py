@@ -1,13 +1,13 @@
 """Terms of the cost that keep a model stable."""
 
 from dataclasses import dataclass, field
-from functools import cached_property
 from itertools import product
 from typing import Self
 
 import numpy as np
 from scipy.linalg import solve_discrete_lyapunov
 
+from sklpv._compat.functools import cached_property
 from sklpv._kernels.structure import Structure
 from sklpv._typing import Array
 

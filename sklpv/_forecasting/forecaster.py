@@ -2,11 +2,11 @@
 
 import warnings
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from sklpv._compat.functools import cached_property
 from sklpv._estimation.records import Records, delay
 from sklpv._kernels.chunks import COMPILED_CHUNK, chunks, pad
 from sklpv._kernels.xla import kalman

@@ -1,12 +1,12 @@
 """The sizes of a model, and where each weight sits in its parameter vector."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from sklpv._compat.functools import cached_property
 from sklpv._typing import Array
 
 

@@ -1,11 +1,11 @@
 """A high-order ARX model, unbiased by feedback and coloured noise, and its realisations."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy.linalg import solve_discrete_are
 
+from sklpv._compat.functools import cached_property
 from sklpv._estimation.records import Records
 from sklpv._linear.basis import Affine
 from sklpv._linear.subspace import flat, triangle, windows

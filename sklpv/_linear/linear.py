@@ -1,10 +1,11 @@
 """The best linear approximation of a given order: its starts, and its use as a prior."""
 
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
+from sklpv._compat.functools import cached_property
 from sklpv._estimation import noise
 from sklpv._estimation.disturbance import JOINT_LAGS, with_arma
 from sklpv._estimation.fitting import Fit, Settings, converge, residuals_of

@@ -1,13 +1,13 @@
 """The posterior over models, in the user's units."""
 
 from collections.abc import Iterator
-from functools import cached_property
 from numbers import Integral
 
 import numpy as np
 from scipy import sparse
 from sklearn.utils import check_random_state, check_scalar
 
+from sklpv._compat.functools import cached_property
 from sklpv._kernels.runtime import single_threaded_blas
 from sklpv._kernels.structure import Structure
 from sklpv._linear.basis import widen

@@ -2,10 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
+from sklpv._compat.functools import cached_property
 from sklpv._estimation.disturbance import JOINT_LAGS, with_arma
 from sklpv._estimation.fitting import Fit, Settings, converge, residuals_of
 from sklpv._estimation.objective import simulate

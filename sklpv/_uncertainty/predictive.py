@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from sklpv._compat.functools import cached_property
 from sklpv._estimation.records import delay
 from sklpv._kernels import stream
 from sklpv._kernels.chunks import pad

@@ -1,11 +1,12 @@
 """Where a simulation begins: the state of each model, and how well it is known."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 from scipy.linalg import block_diag
 
+from sklpv._compat.functools import cached_property
 from sklpv._estimation import gaps
 from sklpv._estimation.records import Records
 from sklpv._typing import Array

@@ -1,10 +1,10 @@
 """The cost of a plan, and the quadratic program that improves it."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
+from sklpv._compat.functools import cached_property
 from sklpv._extras import require
 from sklpv._typing import Array
 from sklpv.mpc._buffers import Buffered

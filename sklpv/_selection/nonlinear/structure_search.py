@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from itertools import cycle, islice, product
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from sklpv._compat.functools import cached_property
 from sklpv._kernels.structure import Structure
 from sklpv._selection import priors
 from sklpv._selection.folds import EXACT, N_FOLDS, is_long
