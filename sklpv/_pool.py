@@ -11,7 +11,7 @@ from functools import lru_cache, partial
 from multiprocessing.util import Finalize
 from typing import Any, TypeVar
 
-from sklpv._compat.joblib import ProcessPoolExecutor
+from sklpv._compat.joblib import ProcessPoolExecutor, let_worker_grow
 
 Result = TypeVar("Result")
 _IDLE_SECONDS = 300  # after which a worker exits, as joblib's do
@@ -22,7 +22,9 @@ _ONE_THREAD = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL")
 class Pool:
     def __init__(self, n_workers: int) -> None:
         self._n_workers = n_workers
-        self._processes = ProcessPoolExecutor(n_workers, timeout=_IDLE_SECONDS, env=_ONE_THREAD)
+        self._processes = ProcessPoolExecutor(
+            n_workers, timeout=_IDLE_SECONDS, initializer=let_worker_grow, env=_ONE_THREAD
+        )
         # The processes would claim tasks ahead of time. These threads hand them one at a time.
         self._threads = ThreadPoolExecutor(n_workers, "sklpv")
         # Or a caller that multiprocessing started would wait, at its exit, for the idle workers.

@@ -50,6 +50,16 @@ def test_two_jobs_are_the_caller_and_one_process_that_is_reused(n_jobs, configur
     assert first == second
 
 
+def test_a_worker_that_grows_as_it_would_by_loading_jax_is_kept():
+    def grow():
+        sys.ballast = np.ones(4 * 10**8, np.uint8)
+        time.sleep(1.1)  # loky looks for leaks once a second
+
+    pool = Pool(1)
+    before, _, after = (pool._submit(task).result() for task in (os.getpid, grow, os.getpid))
+    assert before == after
+
+
 def test_results_keep_the_order_of_the_tasks(tmp_path):
     in_both(Workers(2), tmp_path / "started")
     delays = np.random.default_rng(0).uniform(0, 0.02, 30).tolist()

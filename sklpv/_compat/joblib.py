@@ -1,9 +1,11 @@
 """What joblib offers only through undocumented names."""
 
+import sys
 from typing import Any
 
 from joblib import parallel
 from joblib.externals.loky import ProcessPoolExecutor as ProcessPoolExecutor
+from joblib.externals.loky import process_executor
 from joblib.parallel import LokyBackend, get_active_backend
 
 
@@ -17,6 +19,11 @@ def is_nested() -> bool:
     """Whether the caller is itself a task of joblib, such as a candidate of a grid search."""
     backend, _ = get_active_backend()
     return bool(backend.nesting_level and getattr(backend, "uses_threads", False))
+
+
+def let_worker_grow() -> None:
+    """loky takes 300 MB of growth for a leak, and replaces the worker. JAX needs that much."""
+    process_executor._MAX_MEMORY_LEAK_SIZE = sys.maxsize
 
 
 def can_stream_results() -> bool:
