@@ -191,8 +191,8 @@ def _warn_of_guesses(counts: Array, changed: Array, sampling: Sampling) -> None:
         _warn(
             f"X lacks {sampling.n_bridged} samples between its {n_rows} rows. Its inputs are held "
             "over those gaps, although they change at most samples. If rows were dropped for a "
-            "missing output, keep them, with NaN in y. Otherwise resample X, or set max_gap=0 to "
-            "start a new record at each gap."
+            "missing output, keep them, with NaN in y. Otherwise put them back, with interpolated "
+            "inputs and NaN in y, or set max_gap=0 to start a new record at each gap."
         )
     if (clashes := (counts == 0) & changed).any():
         _warn(

@@ -56,6 +56,17 @@ def test_lost_rows_are_bridged(model):
     assert f"{np.sum(~KEEP)} missing sample(s) bridged" in model.summary()
 
 
+def test_the_manuals_way_to_restore_a_smooth_input_is_ten_times_better_than_holding_it():
+    rng = np.random.default_rng(0)
+    u = np.sin(np.outer(np.arange(len(X)), rng.uniform(0, 0.6, 20)) + rng.uniform(0, 7, 20)).sum(1)
+    clean = lfilter([0, 0.5], [1, -0.5], u)
+    log, y = X.assign(u=u)[KEEP], pd.Series(noisy(clean, 0, 0.001), X.index)[KEEP]
+    restored = log.asfreq("20ms").interpolate("cubic")
+    held_error = rms(bla(n_states=1).fit(log, y).predict(log) - clean[KEEP])
+    model = bla(n_states=1).fit(restored, y.asfreq("20ms"))
+    assert rms(model.predict(restored) - clean) < held_error / 10
+
+
 def test_every_method_answers_as_on_the_full_grid(model):
     held, y = X[KEEP].reindex(X.index).ffill(), np.where(KEEP, Y, np.nan)
     starts = {"y_init": Y[KEEP][:50]}, {"y_init": y[: np.flatnonzero(KEEP)[50]]}
