@@ -27,9 +27,12 @@ def record(n_rows: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def fit() -> LPVSSRegressor:
-    """A given prior variance keeps the model nonlinear, whatever the held-out error says."""
-    options = {"disturbance": "innovation", "prior_variance": 0.1, "n_restarts": 2}
-    return LPVSSRegressor(6, random_state=0, **options).fit(*record(3460))
+    """With a given prior variance, the held-out error cannot favour the linear model."""
+    options = {"disturbance": "output", "prior_variance": 0.1, "n_restarts": 2}
+    model = LPVSSRegressor(6, random_state=0, **options).fit(*record(3460))
+    if model.selection_.linear:
+        raise RuntimeError(f"There is no LPV model to time: {model.selection_.reason}.")
+    return model
 
 
 def filter_milliseconds(model: LPVSSRegressor) -> tuple[float, float]:
