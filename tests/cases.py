@@ -67,10 +67,10 @@ def dead_time(seed, delay=80, noise=0.03, n=1500):
     return u[delay:, None], lag(u, 8, 2)[:n] + noise * rng.normal(size=n)
 
 
-def step_test(seed):
-    u = 50.0 * (np.arange(300) >= 10)
-    y = 22 + lag(np.pad(u, (5, 0))[:300], 40, 0.6)
-    return u[:, None], y + 0.2 * np.random.default_rng(seed).normal(size=300)
+def step_test(seed, at=10, delay=5, noise=0.2):
+    u = 50.0 * (np.arange(300) >= at)
+    y = 22 + lag(np.pad(u, (delay, 0))[:300], 40, 0.6)
+    return u[:, None], y + noise * np.random.default_rng(seed).normal(size=300)
 
 
 def twenty_inputs(seed, n=1000):

@@ -19,6 +19,7 @@ from sklpv._kernels.partials import ACTIVATIONS
 from sklpv._kernels.structure import Structure
 from sklpv._linear.feedback import inspect_loop
 from sklpv._linear.linear import despiked
+from sklpv._linear.rest import begins_still
 from sklpv._model.state_space import PlainStateSpace
 from sklpv._model.units import Units
 from sklpv._selection import linear_choice
@@ -405,7 +406,12 @@ class LPVSSRegressor(StateSpaceRegressor):
         limits.warn_of_doubtful_data(records, units.input_names, form.n_states, loop)
         records = despiked(records, settings.robust and disturbance != "none")
         closed = fitted.selection.feedback and disturbance != "none" and not form.feedthrough
-        settings = replace(settings, strictly_proper=closed, unstable=previous.unstable)
+        settings = replace(
+            settings,
+            strictly_proper=closed,
+            unstable=previous.unstable,
+            still_start=begins_still(records),
+        )
         identified = resume(previous, records, disturbance, settings, self._workers())
         selection = replace(
             fitted.selection, chosen=chosen._replace(disturbance=identified.disturbance)

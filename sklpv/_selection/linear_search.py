@@ -101,9 +101,9 @@ class LinearSearch:
         return replace(self, settings=settings, forms=forms, models={}, finished={}, _starts={})
 
     def data(self, delay: tuple[int, ...]) -> tuple[Records, list[Fold]]:
-        """The first rows of a record depend on inputs before it, so all delays go without them."""
+        """All delays go without the same first rows, so that their errors compare."""
         if delay not in self._folds:
-            records = self.records.delayed(delay).without_heads(max(self.delay))
+            records = self.records.delayed(delay).without_heads(self.records.head_length(self.delay))
             self._folds[delay] = records, make_folds(records)
         return self._folds[delay]
 

@@ -9,6 +9,7 @@ from sklpv._estimation.fitting import Settings, residuals_of
 from sklpv._estimation.normal_equations import Point
 from sklpv._estimation.records import Records
 from sklpv._kernels.structure import Structure
+from sklpv._linear import rest
 from sklpv._parallel import Workers
 from sklpv._selection import priors
 from sklpv._selection.final_fit import finish
@@ -22,7 +23,7 @@ def resume(
 ) -> Identified:
     posterior, noise, delay = previous.posterior, previous.noise_covariance, previous.delay
     whole = raw.delayed(delay)
-    records = whole.without_heads(max(delay, default=0))
+    records = whole.without_heads(raw.head_length(delay))
 
     def initial_states(structure: Structure, theta: Array, guesses: Array, on: Records) -> Array:
         return initial_state.for_records(structure, theta, on, noise, guesses)
@@ -41,6 +42,8 @@ def resume(
     if disturbance in ("none", "residual"):
         fit = without_disturbance(fit)
     fit = finish(priors.overrule(fit, settings), records, settings, workers)
+    if not fit.structure.n_scheduling:
+        fit, records = rest.if_plausible(fit, records, whole, settings)
     identified = conclude(fit, raw, records, delay, disturbance, settings)
     members = tuple(
         member.beside(

@@ -130,6 +130,21 @@ def test_a_bare_fit_gets_the(name):
     (LINEAR | NONLINEAR)[name](0)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_step_that_comes_sooner_than_the_dead_time_gives_the_gain(seed):
+    u, y = cases.step_test(seed, at=5, delay=15, noise=0)
+    y = plants.noisy(cases.lag(y - 22, 10, 1), seed, 0.1)
+    model = BLAEstimator(random_state=0).fit(u, y)
+    assert 2 * half_swing(model, 25, 1000) == pytest.approx(0.6 * 50, rel=0.05)
+
+
+def test_a_warm_start_keeps_the_gain_of_a_step_test():
+    model = LPVSSRegressor(random_state=0, warm_start=True)
+    for seed in 2, 2, 12:
+        model.fit(*cases.step_test(seed, at=6, delay=0, noise=1))
+        assert 2 * half_swing(model, 25, 1000) == pytest.approx(0.6 * 50, rel=0.05)
+
+
 @pytest.mark.slow
 def test_no_spare_state_follows_a_trend():
     """On this seed a second state, with its pole at 1, halves the held-out error."""
