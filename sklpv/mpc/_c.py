@@ -39,9 +39,11 @@ enum {{
 /* Plain data: copy or store it to carry on later. */
 typedef struct {{
     double memory[{size}], plan[{n_plan}];
+    int resting;
 }} {name}_mpc;
 
-/* u is the input that the plant has now. NULL takes the mean in training. */
+/* u is the input under which the plant rests now. With NULL its state is unknown, and moves
+ * count from the mean input in training. */
 void {name}_mpc_init({name}_mpc *controller, const double *u);
 
 /* Take the latest y, in which NAN marks an output that was not measured, and write the input
@@ -130,6 +132,7 @@ static int improve(const sample *s, double *plan)
 void {name}_mpc_init({name}_mpc *controller, const double *u)
 {{
     memcpy(controller->memory, start, sizeof start);
+    controller->resting = u != NULL;
     for (int i = 0; i < N_PLAN; i++) {{
         int j = i % N_U;
         controller->plan[i] = clip(u && isfinite(u[j]) ? u[j] : usual_input[j], lower[j], upper[j]);
@@ -149,6 +152,13 @@ int {name}_mpc_step({name}_mpc *controller, const double *y, const double *setpo
         memcpy(u, previous, sizeof previous);
         return -1;
     }}
+    /* Give the filter a past like this sample. One measurement leaves the state open. */
+    for (int k = 0; controller->resting && k < {rest_length}; k++) {{
+        sample earlier = {{corrected, previous, y, setpoint, measured}};
+        call({name}_mpc_correct, &s, plan, corrected, NULL);
+        call({name}_mpc_advance, &earlier, plan, controller->memory, NULL);
+    }}
+    controller->resting = 0;
     call({name}_mpc_correct, &s, plan, corrected, &lost);
     s.memory = corrected;
     memmove(plan, plan + N_U, (N_PLAN - N_U) * sizeof *plan);
@@ -205,6 +215,7 @@ def controller_files(controller: "MPC", name: str) -> dict[str, str]:
             ),
             max_iter=controller._max_iter,
             halvings=HALVINGS,
+            rest_length=controller._rest_length,
             **dict(zip(("n_y", "n_u", "n_measured"), map(len, names), strict=True)),
             **shared,
             **fields,

@@ -73,7 +73,8 @@ class MPC:
         The columns of X that are measured and not manipulated. Measured scheduling
         signals always are.
     initial_input : array-like, optional
-        The manipulated inputs before the first step. By default their mean in
+        The manipulated inputs under which the plant rests before the first step. By
+        default its state is unknown, and moves count from the inputs' mean in
         training, brought within `input_bounds`.
     drift : float or array-like, optional
         The standard deviation of each step of the disturbance on each manipulated
@@ -147,7 +148,7 @@ class MPC:
         drifts[self._manipulated] = as_weights(drift, m, "drift", zero=True)
         self._first_filter = estimator.make_filter(drift=drifts)
         kalman = Kalman(self._first_filter)
-        self._first_memory = kalman.start
+        self._first_memory, self._rest_length = kalman.start, horizon + int(kalman.lags.max())
         n_predictions = horizon + int(kalman.lags[self._manipulated].max())
         self._program = Program(
             horizon=horizon,
@@ -173,15 +174,14 @@ class MPC:
         Parameters
         ----------
         initial_input : array-like, optional
-            The manipulated inputs before the next step. By default their mean in
-            training, brought within `input_bounds`.
+            As in the constructor, for the next step.
         """
         u = self._usual_input
         if initial_input is not None:
             u = as_vector(initial_input, self._input_names, "initial_input")
         if np.any(u != u.clip(*self._program.input_bounds)):
             raise ValueError(f"initial_input must lie within input_bounds; got {u.tolist()}.")
-        self._memory = self._first_memory
+        self._memory, self._resting = self._first_memory, initial_input is not None
         # The fast filter has no bands, so the estimator's own runs beside it if they are needed.
         self._bands = copy.copy(self._first_filter) if self._back_off else None
         self.plan = np.tile(u, (self._program.horizon, 1))
@@ -213,6 +213,8 @@ class MPC:
         setpoint = preview(setpoint, self._output_names, program.n_predictions, "setpoint")
         X = self._known_inputs(measured)
         X[0, self._manipulated] = previous
+        if self._resting:
+            self._recall_rest(X[0], y)
         memory, _, lost = self._correct(self._memory, X[0], y)
         if lost.item():
             warnings.warn(_LOST, DivergenceWarning, stacklevel=2)
@@ -257,6 +259,14 @@ class MPC:
         """
         check_name(name)
         return write(folder, controller_files(self, name))
+
+    def _recall_rest(self, u: Array, y: Array) -> None:
+        """Give the filter a past like this sample. One measurement leaves the state open."""
+        for _ in range(self._rest_length):
+            self._memory = self._advance(self._correct(self._memory, u, y)[0], u)[0]
+            if self._bands:
+                self._bands.update(u, y)
+        self._resting = False
 
     def _known_inputs(self, measured: ArrayLike | None) -> Array:
         """Rows of X from now on, with the measured inputs filled in."""

@@ -51,9 +51,10 @@ def test_dead_time_measured_inputs_gaps_and_move_limits_carry_over(tmp_path):
         initial_input=start,
     )
     exported, inputs = CController(controller, tmp_path, start), []
-    for load, measurement in zip(X[:, :1], y, strict=True):
-        inputs.append(exported.step(measurement, [301, 0.003], load))
-        assert_allclose(inputs[-1], controller.step(measurement, [301, 0.003], load), atol=1e-4)
+    setpoints = np.repeat([[301, 0.003], [280, 0.003], [320, 0.003]], 20, axis=0)
+    for sample in zip(y, setpoints, X[:, :1], strict=True):
+        inputs.append(exported.step(*sample))
+        assert_allclose(inputs[-1], controller.step(*sample), atol=1e-4)
     moves = np.diff(inputs, axis=0)[:, 0]
     assert (moves.min(), moves.max()) == pytest.approx((-20, 15))
 

@@ -65,6 +65,8 @@ def test_the_plan_minimises_the_stated_cost_within_the_limits(fitted_bla):
     )
     known, reference = fitted_bla.make_filter(), np.outer([0.2, 0.5, 1, 1, 1], [1, -0.5])
     controller.step([np.nan, np.nan], reference)
+    for _ in range(5):  # the plant has rested for a horizon
+        known.update(before, [np.nan, np.nan])
 
     def cost(flat):
         plan = flat.reshape(5, 2)
@@ -109,6 +111,15 @@ def test_a_load_leaves_no_offset_on_a_nonlinear_plant(fitted_lpv):
         for drift in (None, 0)
     ]
     assert abs(offsets[0]) < 1e-4 < 0.05 < abs(offsets[1])
+
+
+@pytest.mark.parametrize("options", [{}, {"output_bounds": (None, 1.2), "confidence": 0.95}])
+def test_a_plant_that_rests_on_its_set_point_is_taken_over_without_a_bump(fitted_lpv, options):
+    x = np.zeros(2)
+    for _ in range(200):
+        x = nonlinear(x, [0.4])
+    controller = MPC(fitted_lpv, initial_input=0.4, **options)
+    assert_allclose(close_loop(controller, nonlinear, [x[0]] * 10, x=x)[1], 0.4, atol=0.005)
 
 
 def test_an_unreachable_set_point_saturates_the_input_without_wind_up(fitted_lpv):
