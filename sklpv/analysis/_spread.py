@@ -4,6 +4,7 @@ from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 
 from sklpv._kernels.runtime import single_threaded_blas
 from sklpv._model.lpv import LPVModel
@@ -37,20 +38,26 @@ def standard_deviation(estimator: Any, nominal: SteadyState, x: Array, u: Array)
         return SteadyState(*(np.full_like(values, np.nan) for values in nominal))
     centre, posterior = _flat(nominal), estimator.posterior_
     variance = np.zeros_like(centre)
-
-    def add(weight: float, figures: Array, reference: Array) -> None:
-        """A model of another order has more time constants, or fewer."""
-        n = min(len(figures), len(variance))
-        variance[:n] += weight * (figures[:n] - reference[:n]) ** 2
-
     with single_threaded_blas(), np.errstate(all="ignore"):
         for pair in posterior._neighbours(_STEP):
-            add((2 * _STEP) ** -2, *(_near(model, x[: model.n_states], u) for model in pair))
+            ahead, behind = (_near(model, x[: model.n_states], u) for model in pair)
+            variance += ((ahead - behind) / (2 * _STEP)) ** 2
         for weight, model in posterior._ensemble():
             with suppress(ValueError):
-                add(weight, _flat(steady_state(model, model.equilibrium(u)[0], u)), centre)
+                other = steady_state(model, model.equilibrium(u)[0], u)
+                times = _paired(other.time_constants, nominal.time_constants, model.dt or 1.0)
+                variance += weight * (_flat(other._replace(time_constants=times)) - centre) ** 2
     y, gain, times = np.split(np.sqrt(variance), np.cumsum([nominal.y.size, nominal.gain.size]))
     return SteadyState(y, gain.reshape(nominal.gain.shape), times)
+
+
+def _paired(times: Array, nominal: Array, dt: float) -> Array:
+    """The nearest of `times` for each nominal one. A model of higher order has spare poles."""
+    distances = np.subtract.outer(np.exp(-dt / nominal), np.exp(-dt / times)) ** 2
+    own, partners = linear_sum_assignment(distances)
+    paired = nominal.copy()
+    paired[own] = times[partners]
+    return paired
 
 
 def _near(model: LPVModel, x: Array, u: Array) -> Array:

@@ -8,7 +8,7 @@ from scipy.signal import lfilter
 
 from sklpv import analysis
 from sklpv.exceptions import DataWarning
-from tests import plants
+from tests import cases, plants
 from tests.analysis.models import delayed, plant, random_model
 
 
@@ -40,6 +40,15 @@ def test_the_spread_is_that_of_repeated_experiments_in_physical_units():
         scores = [(getattr(p, name) - truth) / getattr(p, f"{name}_std") for p in points]
         assert 0.5 < plants.rms(scores) < 1.5, name
     assert "gain from pressure" in str(points[0])
+
+
+def test_a_members_spare_pole_does_not_pass_for_doubt_about_a_time_constant(monkeypatch):
+    u = plants.inputs(600, 0)
+    fast, slow = (cases.lag(u[:, 0], tau, 2) for tau in (5, 50))
+    model = plants.bla(n_states=1).fit(u, plants.noisy(fast, 0))
+    member = plants.bla(n_states=2).fit(u, cases.lag(u[:, 0], 6, 2) + slow / 10).model_
+    monkeypatch.setattr(type(model.posterior_), "_ensemble", lambda _: [(1.0, member)])
+    assert analysis.operating_point(model, u=0).time_constants_std == pytest.approx(1, abs=0.2)
 
 
 def test_a_point_outside_the_training_regime_is_warned_of(fitted_lpv):
