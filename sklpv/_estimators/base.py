@@ -122,7 +122,10 @@ class StateSpaceRegressor(Predicting):
         str
         """
         check_is_fitted(self)
-        return summarise(type(self).__name__, self._fitted, self.log_evidence_, self._calibrated)
+        title, assumes_no_delay = type(self).__name__, bool(self.n_states) and self.delay is None
+        return summarise(
+            title, self._fitted, self.log_evidence_, self._calibrated, assumes_no_delay
+        )
 
     @property
     def posterior_(self) -> Posterior:

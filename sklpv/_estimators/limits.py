@@ -9,11 +9,13 @@ from pathlib import Path
 
 import numpy as np
 
+from sklpv._estimation.fitting import Settings
 from sklpv._estimation.noise import spikes
 from sklpv._estimation.records import Records
 from sklpv._kernels.structure import Structure
 from sklpv._linear.excitation import excitation_orders
 from sklpv._linear.feedback import Loop
+from sklpv._linear.nonlinearity import LEVEL, p_value
 from sklpv._typing import Array
 from sklpv._uncertainty.identified import Identified
 from sklpv.exceptions import DataWarning, DivergenceWarning, ModelTooLargeError
@@ -101,6 +103,20 @@ def warn_of_unstable_plant() -> None:
         DivergenceWarning,
         stacklevel=2,
     )
+
+
+def warn_of_new_nonlinearity(
+    linear: Identified, template: Structure, raw: Records, settings: Settings
+) -> None:
+    """For a warm start on new records. A p-value of 0 means that the test cannot tell."""
+    records = raw.delayed(linear.delay, linear.pasts)
+    if 0 < p_value(linear.fit, template, records, settings) < LEVEL:
+        warnings.warn(
+            "These records show a nonlinearity, but warm_start keeps the linear model of the first "
+            "fit. Set warm_start=False to search for a nonlinear one.",
+            DataWarning,
+            stacklevel=2,
+        )
 
 
 def check_stable_range(identified: Identified, records: Records) -> None:

@@ -110,7 +110,8 @@ class LPVSSRegressor(StateSpaceRegressor):
         Stop when an iteration gains less than this share of the cost's own
         standard deviation.
     warm_start : bool, default=False
-        Make `fit` resume from the fitted model, on the same data or on new data.
+        Make `fit` resume from the fitted model, on the same data or on new data. It
+        searches no more: the order and the dead time stay, and a linear model stays linear.
     dt : float, default=None
         The sampling time, for plots and exports. None takes it from a time index.
     max_gap : int or "auto", default="auto"
@@ -413,9 +414,7 @@ class LPVSSRegressor(StateSpaceRegressor):
             still_start=begins_still(records),
         )
         identified = resume(previous, records, disturbance, settings, self._workers())
-        selection = replace(
-            fitted.selection, chosen=chosen._replace(disturbance=identified.disturbance)
-        )
+        selection = fitted.selection._resumed(identified.disturbance)
         if units.dt is None:
             units = replace(units, dt=inputs.layout.dt if self.dt is None else float(self.dt))
         sampling = self._fitted.sampling
@@ -423,6 +422,9 @@ class LPVSSRegressor(StateSpaceRegressor):
         if sampling and sampling.step and inputs.layout.dt is None:  # the rate is still that one
             kept = replace(inputs.layout.sampling, calendar=sampling.calendar, step=sampling.step)
             self._fitted = replace(self._fitted, sampling=kept)
+        allowed, new = self._structure(1, units), self._fitted.fingerprints != fitted.fingerprints
+        if new and selection.linear and allowed.n_scheduling:
+            limits.warn_of_new_nonlinearity(identified, allowed, records, settings)
 
     def _structure(self, n_states: int, units: Units, fitted: Structure | None = None) -> Structure:
         """What is "auto" is as in the `fitted` structure, or where a search starts."""

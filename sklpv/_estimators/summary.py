@@ -9,7 +9,9 @@ from sklpv._selection.report import Selection
 from sklpv._uncertainty.identified import Identified
 
 
-def summarise(title: str, fitted: Fitted, log_evidence: float, calibrated: bool) -> str:
+def summarise(
+    title: str, fitted: Fitted, log_evidence: float, calibrated: bool, assumes_no_delay: bool
+) -> str:
     identified, units = fitted.identified, fitted.units
     structure, calibration = identified.structure, identified.calibration
     selection = fitted.selection
@@ -21,7 +23,7 @@ def summarise(title: str, fitted: Fitted, log_evidence: float, calibrated: bool)
         "model": f"{structure.n_states} state(s), "
         + ("linear" if selection.linear else f"{structure.n_scheduling} scheduling variable(s)")
         + f": {selection.reason}",
-        "dead time": _describe_delay(identified.delay, units.input_names),
+        "dead time": _describe_delay(identified.delay, units.input_names, assumes_no_delay),
         "disturbance": _describe_disturbance(identified),
         "feedback": _describe_feedback(fitted),
         "tried": _describe_search(selection),
@@ -76,9 +78,11 @@ def _describe_time(sampling: Sampling | None) -> str:
     return "; ".join(remark for remark, applies in remarks.items() if applies)
 
 
-def _describe_delay(delay: tuple[int, ...], names: tuple[str, ...]) -> str:
+def _describe_delay(delay: tuple[int, ...], names: tuple[str, ...], assumed: bool) -> str:
     delays = [f"{d} samples on {name}" for d, name in zip(delay, names, strict=True) if d]
-    return f"delay of {', '.join(delays)}" if delays else "no delay"
+    if delays:
+        return f"delay of {', '.join(delays)}"
+    return "no delay" + ": a given n_states turns its search off" * assumed
 
 
 def _describe_disturbance(identified: Identified) -> str:

@@ -17,6 +17,7 @@ from sklpv._kernels.tangent import Tangent
 from sklpv._linear.basis import widen
 from sklpv._typing import Array
 
+LEVEL = 0.01
 _N_SCHEDULING = 6
 _MAX_PARAMETERS = 600
 _SHARPNESS = 2.0  # such a variable turns within half of its signal's spread
@@ -28,7 +29,7 @@ def p_value(
 ) -> float:
     """How often chance would let random scheduling variables explain as much of the innovations.
 
-    It is 0 where the test cannot tell. `template` says what may schedule the model.
+    It is 0 only where the test cannot tell. `template` says what may schedule the model.
     The `idle` inputs, which would only blur the others, do not.
     """
     if not settings.white:
@@ -84,4 +85,5 @@ def p_value(
     (gained, degrees), (left, spare) = both - explained(own), total - both
     if not (0 < degrees < spare and left > 0):
         return 0.0
-    return float(fdtrc(degrees, spare, max(gained, 0) / degrees / (left / spare)))
+    chance = fdtrc(degrees, spare, max(gained, 0) / degrees / (left / spare))
+    return float(max(chance, np.finfo(float).tiny))

@@ -7,7 +7,7 @@ import numpy as np
 
 from sklpv._estimation.fitting import residuals_of
 from sklpv._kernels.structure import Structure
-from sklpv._linear import nonlinearity
+from sklpv._linear.nonlinearity import LEVEL, p_value
 from sklpv._selection import final_fit
 from sklpv._selection.linear_search import CLEAR_GAIN, LinearModel, LinearSearch
 from sklpv._selection.nonlinear.ensemble import Ensemble
@@ -18,7 +18,6 @@ from sklpv._selection.nonlinear.structure_search import Freedom, StructureSearch
 from sklpv._selection.report import Design, Selection
 from sklpv._uncertainty.identified import Identified, conclude
 
-_LEVEL = 0.01  # of the test for nonlinearity
 _LEAST_MEASUREMENTS = 60
 
 
@@ -68,7 +67,7 @@ def identify(
     # The test looks close to the linear model, so it is blind to dynamics which that misses whole.
     testable = automatic and not baseline.misses_dynamics
     idle = linear_search.idle
-    if testable and nonlinearity.p_value(baseline.fit, template, training, settings, idle) > _LEVEL:
+    if testable and p_value(baseline.fit, template, training, settings, idle) > LEVEL:
         return fall_back("its innovations show no sign of a nonlinearity")
 
     prior = linear_search.on_all_records(baseline)

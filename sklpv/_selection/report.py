@@ -1,7 +1,9 @@
 """What a search tried, and what it chose."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+_RESUMED = "a warm start kept this from the first fit, where "
 
 
 class Design(NamedTuple):
@@ -42,3 +44,8 @@ class Selection:
     def linear(self) -> bool:
         """Whether the result is the linear model."""
         return self.chosen.n_scheduling == 0
+
+    def _resumed(self, disturbance: str) -> Self:
+        """After a warm start, which searches nothing."""
+        reason = _RESUMED + self.reason.removeprefix(_RESUMED)
+        return replace(self, chosen=self.chosen._replace(disturbance=disturbance), reason=reason)

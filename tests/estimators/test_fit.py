@@ -125,6 +125,24 @@ def test_warm_start_resumes_where_the_fit_stopped():
         model.set_params(n_states=3).fit(u, y)
 
 
+@pytest.mark.filterwarnings("error::sklpv.exceptions.DataWarning")
+def test_a_warm_start_says_that_it_kept_a_linear_model_and_warns_if_the_records_object():
+    model = LPVSSRegressor(2, random_state=0, warm_start=True).fit(*record(plants.linear))
+    reason = model.selection_.reason
+    model.fit(*record(plants.linear, seed=1))
+    with pytest.warns(DataWarning, match="show a nonlinearity.*warm_start=False"):
+        model.fit(*record(plants.nonlinear, seed=2))
+    assert model.selection_.linear
+    assert model.selection_.reason == f"a warm start kept this from the first fit, where {reason}"
+
+
+def test_the_summary_says_when_no_dead_time_was_looked_for():
+    u, y = record(plants.linear)
+    assert "turns its search off" in bla(n_states=2).fit(u, y).summary()
+    for options in {"n_states": None}, {"n_states": 2, "delay": 0}:
+        assert "no delay\n" in bla(**options).fit(u, y).summary()
+
+
 @pytest.mark.parametrize("scheduling_map", ["measured", "bounded"])
 def test_a_measured_signal_schedules_the_model_without_being_an_input(scheduling_map):
     def experiment(seed):
