@@ -8,6 +8,8 @@ import numpy as np
 from sklpv._compat.functools import cached_property
 from sklpv._typing import Array
 
+LONE = 10.0  # a step that stands alone has this many times the squares of all other moves
+
 
 @dataclass(frozen=True)
 class Records:
@@ -71,13 +73,13 @@ class Records:
     def head_length(self, delays: tuple[int, ...]) -> int:
         """How many first rows a fit goes without, since they depend on inputs before the record.
 
-        It keeps them if an input moves mostly there. Without an early step, the initial state
-        would take the whole response to it, and leave the gain open.
+        It keeps them if they hold an input's lone step. Otherwise the initial state would take
+        the whole response to it, and leave the gain open.
         """
         longest, ages = max(delays, default=0), self.ages[1:]
         moves = np.diff(self.v, axis=0) ** 2
         early, late = moves[(ages > 0) & (ages <= longest)], moves[ages > longest]
-        return 0 if np.any(early.sum(axis=0) > late.sum(axis=0)) else longest
+        return 0 if np.any(early.sum(axis=0) > LONE * late.sum(axis=0)) else longest
 
     def without_heads(self, n_rows: int) -> "Records":
         """Drop each record's first rows, but never more than half of it."""

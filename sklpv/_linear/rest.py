@@ -9,7 +9,8 @@ import numpy as np
 from scipy.special import chdtri
 
 from sklpv._estimation.fitting import Fit, Residuals, Settings, converge, residuals_of
-from sklpv._estimation.records import Records
+from sklpv._estimation.records import LONE, Records
+from sklpv._typing import Array
 
 _STILL = 5  # rows
 _MAX_ROWS = 3000  # a longer record tells the two apart
@@ -17,7 +18,8 @@ _LEVEL = 0.01
 
 
 def begins_still(records: Records) -> bool:
-    return not any(np.ptp(records.v[rows][:_STILL], axis=0).any() for rows in records.slices)
+    """A lone step counts too: a log may begin just before it, or hold a noisy input."""
+    return all(_is_still(records.v[rows]) or _is_step(records.v[rows]) for rows in records.slices)
 
 
 def if_plausible(
@@ -39,3 +41,12 @@ def if_plausible(
     if deviance > chdtri(fit.point.x0.size + 1, _LEVEL):
         return fit, records
     return replace(resting, converged=fit.converged), padded
+
+
+def _is_still(v: Array) -> bool:
+    return not np.ptp(v[:_STILL], axis=0).any()
+
+
+def _is_step(v: Array) -> bool:
+    moves = np.sum(np.diff(v, axis=0) ** 2, axis=1)
+    return bool(moves.max() > LONE * (moves.sum() - moves.max()))

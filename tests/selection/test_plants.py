@@ -138,6 +138,12 @@ def test_a_step_that_comes_sooner_than_the_dead_time_gives_the_gain(seed):
     assert 2 * half_swing(model, 25, 1000) == pytest.approx(0.6 * 50, rel=0.05)
 
 
+@pytest.mark.parametrize("at", [1, 3])
+def test_a_log_that_begins_just_before_its_step_gives_the_gain(at):
+    model = bare(*cases.step_test(0, at), 0)
+    assert 2 * half_swing(model, 25, 1000) == pytest.approx(0.6 * 50, rel=0.02)
+
+
 def test_a_warm_start_keeps_the_gain_of_a_step_test():
     model = LPVSSRegressor(random_state=0, warm_start=True)
     for seed in 2, 2, 12:
