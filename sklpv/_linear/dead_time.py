@@ -1,5 +1,7 @@
 """The dead time of each input, from ARX models whose input lags slide along."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from sklpv._estimation.records import Records
@@ -14,6 +16,9 @@ _SIGNIFICANT = 12.0  # a χ² that chance seldom reaches, with a degree of freed
 
 def estimate_delays(records: Records, n_inputs: int) -> tuple[int, ...]:
     """Return, for each input, how many samples of delay leave a strictly proper response."""
+    # The line across a slow output's gaps rises before its cause does.
+    counts = np.isfinite(records.y).sum(axis=0)
+    records = replace(records, y=records.y[:, 2 * counts >= counts.max()])
     lags, delays = affordable_lags(records, n_inputs, _LAGS), [0] * n_inputs
     longest = min(MAX_DELAY, int(np.median(records.lengths)) // 5)
     if lags < 1 or longest < 2:

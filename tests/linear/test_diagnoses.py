@@ -102,6 +102,14 @@ def test_each_input_gets_its_own_dead_time():
     assert estimate_delays(scaled(u, plants.noisy(y, 0)), 2) == (30, 7)
 
 
+def test_a_slowly_sampled_output_does_not_shorten_the_dead_time():
+    u = cases.steps(np.random.default_rng(0), 20, 1000)[:, None]
+    y = np.column_stack([cases.lag(np.roll(u[:, 0], 9), tau, 1) for tau in (5, 8)])
+    y = plants.noisy(y, 0, 0.003)
+    y[np.arange(1000) % 10 > 0, 1] = np.nan
+    assert estimate_delays(Records.single(u, y), 1) == (9,)
+
+
 def p_value(plant, seed, misplaced=0.0):
     records, structure = scaled(*plants.record(plant, seed=seed)), Structure(2, 1, 1)
     fit = linear.Starts(structure, records, Settings(), 0).best(joint=False, corrected=False)
