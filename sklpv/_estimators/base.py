@@ -84,8 +84,9 @@ class StateSpaceRegressor(Predicting):
     def update_posterior(self, X: ArrayLike, y: ArrayLike, records: Any = None) -> Self:
         """Fold new records into the posterior, by the Woodbury recursion, without a refit.
 
-        The bands narrow, and ``model_`` moves as far as its linearisation can be
-        trusted. The noise covariance stays. For records from a new regime, refit.
+        ``model_`` moves as far as its linearisation can be trusted: a nonlinear one
+        seldom does. The bands narrow, except for an error that the records show and the
+        model keeps. The noise covariance stays. For records from a new regime, refit.
 
         Parameters
         ----------

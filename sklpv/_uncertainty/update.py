@@ -66,6 +66,8 @@ def fold_in(model: Identified, record: Records, robust: bool) -> Identified:
         return trial.cost + float(spread + share**2 * shift[n:] @ shift[n:]) / 2
 
     share = min([0.0, *0.5 ** np.arange(6)], key=expected_cost)
+    untaken = (1 - share) * shift[n:]  # which stays an error of the model
+    root = posterior.root @ matrix_root(covariance[n:, n:] + np.outer(untaken, untaken), 1e-15)
     calibration = model.calibration
     if calibration.members and not calibration.anchor:
         calibration = replace(

@@ -132,6 +132,16 @@ def test_updating_a_nonlinear_posterior_narrows_the_bands_and_keeps_the_fit(fitt
     )
 
 
+def test_an_error_that_an_update_shows_and_cannot_mend_stays_in_the_band(fitted_lpv):
+    def changed(u):
+        return 1.05 * plants.nonlinear(u)
+
+    updated = copy.copy(fitted_lpv).update_posterior(*record(changed, 4000, 1))
+    new = inputs(500, 2)
+    error = rms(updated.predict(new) - changed(new))
+    assert 0.7 < rms(updated.predict_std(new, kind="epistemic")) / error < 2
+
+
 def test_models_drawn_from_the_posterior_spread_as_the_bands_say(fitted):
     estimator, u = (
         copy.copy(fitted).set_params(uncertainty="laplace"),
