@@ -22,6 +22,7 @@ from sklpv.exceptions import DataWarning, DivergenceWarning, ModelTooLargeError
 
 _GIB = 2**30
 _MAX_STABLE_SCHEDULING = 10
+_WORSE = 2.0  # times the training error
 _SPIKES_SHARE = 1 / 3  # of an output's squared errors
 
 
@@ -106,11 +107,12 @@ def warn_of_unstable_plant() -> None:
 
 
 def warn_of_new_nonlinearity(
-    linear: Identified, template: Structure, raw: Records, settings: Settings
+    before: Identified, linear: Identified, template: Structure, raw: Records, settings: Settings
 ) -> None:
-    """For a warm start on new records. A p-value of 0 means that the test cannot tell."""
+    """For a warm start. The test alone would also flag a small mode that the model lacks."""
+    worse = np.any(linear.residual_std > _WORSE * before.residual_std)
     records = raw.delayed(linear.delay, linear.pasts)
-    if 0 < p_value(linear.fit, template, records, settings) < LEVEL:
+    if worse and 0 < p_value(linear.fit, template, records, settings) < LEVEL:
         warnings.warn(
             "These records show a nonlinearity, but warm_start keeps the linear model of the first "
             "fit. Set warm_start=False to search for a nonlinear one.",

@@ -422,9 +422,8 @@ class LPVSSRegressor(StateSpaceRegressor):
         if sampling and sampling.step and inputs.layout.dt is None:  # the rate is still that one
             kept = replace(inputs.layout.sampling, calendar=sampling.calendar, step=sampling.step)
             self._fitted = replace(self._fitted, sampling=kept)
-        allowed, new = self._structure(1, units), self._fitted.fingerprints != fitted.fingerprints
-        if new and selection.linear and allowed.n_scheduling:
-            limits.warn_of_new_nonlinearity(identified, allowed, records, settings)
+        if selection.linear and (allowed := self._structure(1, units)).n_scheduling:
+            limits.warn_of_new_nonlinearity(previous, identified, allowed, records, settings)
 
     def _structure(self, n_states: int, units: Units, fitted: Structure | None = None) -> Structure:
         """What is "auto" is as in the `fitted` structure, or where a search starts."""
