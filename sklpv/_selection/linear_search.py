@@ -103,9 +103,8 @@ class LinearSearch:
     def data(self, delay: tuple[int, ...]) -> tuple[Records, list[Fold]]:
         """All delays go without the same first rows, so that their errors compare."""
         if delay not in self._folds:
-            records = self.records.delayed(delay).without_heads(
-                self.records.head_length(self.delay)
-            )
+            head = self.records.head_length(self.delay)
+            records = self.records.delayed(delay).without_heads(head)
             self._folds[delay] = records, make_folds(records)
         return self._folds[delay]
 

@@ -36,17 +36,19 @@ def standard_deviation(estimator: Any, nominal: SteadyState, x: Array, u: Array)
     """The spread of the figures at an equilibrium, over the posterior and the other optima."""
     if estimator is None:
         return SteadyState(*(np.full_like(values, np.nan) for values in nominal))
-    centre, posterior = _flat(nominal), estimator.posterior_
-    variance = np.zeros_like(centre)
+    posterior, variance = estimator.posterior_, np.zeros_like(_flat(nominal))
+
+    def change(figures: SteadyState) -> Array:
+        times = _paired(figures.time_constants, nominal.time_constants, estimator.model_.dt or 1.0)
+        return _flat(figures._replace(time_constants=times)) - _flat(nominal)
+
     with single_threaded_blas(), np.errstate(all="ignore"):
         for pair in posterior._neighbours(_STEP):
-            ahead, behind = (_near(model, x[: model.n_states], u) for model in pair)
+            ahead, behind = (change(_near(model, x[: model.n_states], u)) for model in pair)
             variance += ((ahead - behind) / (2 * _STEP)) ** 2
         for weight, model in posterior._ensemble():
             with suppress(ValueError):
-                other = steady_state(model, model.equilibrium(u)[0], u)
-                times = _paired(other.time_constants, nominal.time_constants, model.dt or 1.0)
-                variance += weight * (_flat(other._replace(time_constants=times)) - centre) ** 2
+                variance += weight * change(steady_state(model, model.equilibrium(u)[0], u)) ** 2
     y, gain, times = np.split(np.sqrt(variance), np.cumsum([nominal.y.size, nominal.gain.size]))
     return SteadyState(y, gain.reshape(nominal.gain.shape), times)
 
@@ -60,11 +62,11 @@ def _paired(times: Array, nominal: Array, dt: float) -> Array:
     return paired
 
 
-def _near(model: LPVModel, x: Array, u: Array) -> Array:
+def _near(model: LPVModel, x: Array, u: Array) -> SteadyState:
     """The figures at the equilibrium that is one step of Newton's method from x."""
     A = model._jacobians(x, u)[0]
-    change = np.linalg.lstsq(np.eye(len(x)) - A, model.step(x, u)[0] - x)[0]
-    return _flat(steady_state(model, x + change, u))
+    step = np.linalg.lstsq(np.eye(len(x)) - A, model.step(x, u)[0] - x)[0]
+    return steady_state(model, x + step, u)
 
 
 def _flat(figures: SteadyState) -> Array:
