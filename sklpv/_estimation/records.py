@@ -76,7 +76,9 @@ class Records:
         It keeps them if they hold an input's lone step. Otherwise the initial state would take
         the whole response to it, and leave the gain open.
         """
-        longest, ages = max(delays, default=0), self.ages[1:]
+        if not any(delays):
+            return 0
+        longest, ages = max(delays), self.ages[1:]
         moves = np.diff(self.v, axis=0) ** 2
         early, late = moves[(ages > 0) & (ages <= longest)], moves[ages > longest]
         return 0 if np.any(early.sum(axis=0) > LONE * late.sum(axis=0)) else longest

@@ -110,9 +110,10 @@ def warn_of_new_nonlinearity(
     before: Identified, linear: Identified, template: Structure, raw: Records, settings: Settings
 ) -> None:
     """For a warm start. The test alone would also flag a small mode that the model lacks."""
-    worse = np.any(linear.residual_std > _WORSE * before.residual_std)
+    if not np.any(linear.residual_std > _WORSE * before.residual_std):
+        return
     records = raw.delayed(linear.delay, linear.pasts)
-    if worse and 0 < p_value(linear.fit, template, records, settings) < LEVEL:
+    if 0 < p_value(linear.fit, template, records, settings) < LEVEL:
         warnings.warn(
             "These records show a nonlinearity, but warm_start keeps the linear model of the first "
             "fit. Set warm_start=False to search for a nonlinear one.",

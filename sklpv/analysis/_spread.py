@@ -36,11 +36,12 @@ def standard_deviation(estimator: Any, nominal: SteadyState, x: Array, u: Array)
     """The spread of the figures at an equilibrium, over the posterior and the other optima."""
     if estimator is None:
         return SteadyState(*(np.full_like(values, np.nan) for values in nominal))
-    posterior, variance = estimator.posterior_, np.zeros_like(_flat(nominal))
+    centre, posterior, dt = _flat(nominal), estimator.posterior_, estimator.model_.dt or 1.0
+    variance = np.zeros_like(centre)
 
     def change(figures: SteadyState) -> Array:
-        times = _paired(figures.time_constants, nominal.time_constants, estimator.model_.dt or 1.0)
-        return _flat(figures._replace(time_constants=times)) - _flat(nominal)
+        times = _paired(figures.time_constants, nominal.time_constants, dt)
+        return _flat(figures._replace(time_constants=times)) - centre
 
     with single_threaded_blas(), np.errstate(all="ignore"):
         for pair in posterior._neighbours(_STEP):
