@@ -8,6 +8,18 @@ from sklpv._extras import require
 from sklpv._model.lpv import LPVModel
 from sklpv._typing import Array
 
+_LENIENT = """\
+/* The kernels share one signature, whatever they use of it. */
+#ifdef __GNUC__
+#pragma GCC diagnostic push
+#pragma GCC diagnostic ignored "-Wunused-parameter"
+#endif
+{}
+#ifdef __GNUC__
+#pragma GCC diagnostic pop
+#endif
+"""
+
 
 def to_casadi(model: LPVModel) -> Any:
     """Return the ``casadi.Function`` ``(x, u) -> (x_next, y)``, where u is a row of X."""
@@ -43,7 +55,7 @@ def generate_c(functions: list[Any], prefix: str) -> tuple[str, dict[str, int]]:
     generator = require("casadi", "mpc").CodeGenerator(prefix, {"with_export": False})
     for function in functions:
         generator.add(function)
-    return generator.dump(), {
+    return _LENIENT.format(generator.dump()), {
         key: max(1, *(getattr(function, key)() for function in functions))
         for key in ("sz_arg", "sz_res", "sz_iw", "sz_w")
     }

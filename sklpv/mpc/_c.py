@@ -7,7 +7,7 @@ import numpy as np
 from sklpv._export.c import enumerators
 from sklpv._export.casadi import c_numbers, generate_c
 from sklpv._export.kalman import Kalman
-from sklpv._typing import Array
+from sklpv.mpc._c_solver import SOLVER
 from sklpv.mpc._forecast import forecast
 from sklpv.mpc._qp import HALVINGS, RIDGE, SMALL_CHANGE, Program
 
@@ -68,6 +68,7 @@ _SOURCE = """\
 
 {kernels}
 enum {{ N_U = {n_u}, N_Y = {n_y}, N_MEASURED = {n_measured}, N_PLAN = {n_plan} }};
+enum {{ N_X = {n_x}, N_ROWS = {n_rows}, N_NONZEROS = {n_nonzeros} }};
 
 {tables}
 
@@ -77,14 +78,15 @@ typedef struct {{
 }} sample;
 
 typedef int kernel(const double **, double **, casadi_int *, double *, int);
+typedef double *results[6];
 
-static int call(kernel *f, const sample *s, const double *plan, double *first, double *second)
+static void call(kernel *f, const sample *s, const double *plan, results out)
 {{
-    double w[{sz_w}];
+    double w[{sz_w}], *res[{sz_res}];
     casadi_int iw[{sz_iw}];
     const double *arg[{sz_arg}] = {{s->memory, s->previous, s->y, s->setpoint, s->measured, plan}};
-    double *res[{sz_res}] = {{first, second}};
-    return f(arg, res, iw, w, 0);
+    memcpy(res, out, sizeof(results));
+    f(arg, res, iw, w, 0);
 }}
 
 static int all_finite(const double *values, int n)
@@ -100,25 +102,38 @@ static double clip(double value, double lower, double upper)
     return fmin(fmax(value, lower), upper);
 }}
 
+{solver}
+/* Write the best plan for outputs that are linear about this one, and this one's cost. */
+static int solve(const sample *s, const double *plan, double *target, double *cost)
+{{
+    program p;
+    double change[N_X];
+    call({name}_mpc_program, s, plan, (results){{cost, *p.H, p.g, p.A, p.lower, p.upper}});
+    if (!isfinite(*cost) || !minimise(&p, change))
+        return 0;
+    for (int i = 0; i < N_PLAN; i++)
+        target[i] = plan[i] + change[i] * scale[i % N_U];
+    return 1;
+}}
+
 /* Gauss-Newton, in place. A large change must lower the cost. Return 0 if there is no plan. */
 static int improve(const sample *s, double *plan)
 {{
     for (int iteration = 0; iteration < {max_iter}; iteration++) {{
         double target[N_PLAN], before, after;
-        if (call({name}_mpc_solve, s, plan, target, &before) || !isfinite(before)
-            || !all_finite(target, N_PLAN))
+        if (!solve(s, plan, target, &before))
             return iteration > 0;
         for (int halving = 0;; halving++) {{
             int small = 1;
             if (halving == {halvings})
                 return 1;
             for (int i = 0; i < N_PLAN; i++)
-                small &= fabs(target[i] - plan[i]) < small_change[i % N_U];
+                small &= fabs(target[i] - plan[i]) < {small_change} * scale[i % N_U];
             if (small) {{
                 memcpy(plan, target, sizeof target);
                 return 1;
             }}
-            call({name}_mpc_cost, s, target, &after, NULL);
+            call({name}_mpc_cost, s, target, (results){{&after}});
             if (after <= before)
                 break;
             for (int i = 0; i < N_PLAN; i++)
@@ -155,11 +170,11 @@ int {name}_mpc_step({name}_mpc *controller, const double *y, const double *setpo
     /* Give the filter a past like this sample. One measurement leaves the state open. */
     for (int k = 0; controller->resting && k < {rest_length}; k++) {{
         sample earlier = {{corrected, previous, y, setpoint, measured}};
-        call({name}_mpc_correct, &s, plan, corrected, NULL);
-        call({name}_mpc_advance, &earlier, plan, controller->memory, NULL);
+        call({name}_mpc_correct, &s, plan, (results){{corrected}});
+        call({name}_mpc_advance, &earlier, plan, (results){{controller->memory}});
     }}
     controller->resting = 0;
-    call({name}_mpc_correct, &s, plan, corrected, &lost);
+    call({name}_mpc_correct, &s, plan, (results){{corrected, &lost}});
     s.memory = corrected;
     memmove(plan, plan + N_U, (N_PLAN - N_U) * sizeof *plan);
     found = improve(&s, plan);
@@ -168,7 +183,7 @@ int {name}_mpc_step({name}_mpc *controller, const double *y, const double *setpo
         plan[j] = clip(plan[j], previous[j] + least_move[j], previous[j] + most_move[j]);
     for (int i = 0; i < N_PLAN; i++)
         plan[i] = found ? clip(plan[i], lower[i % N_U], upper[i % N_U]) : previous[i % N_U];
-    call({name}_mpc_advance, &s, plan, controller->memory, NULL);
+    call({name}_mpc_advance, &s, plan, (results){{controller->memory}});
     memcpy(u, plan, sizeof previous);
     return !found ? 2 : lost != 0.0;
 }}
@@ -178,17 +193,19 @@ int {name}_mpc_step({name}_mpc *controller, const double *y, const double *setpo
 def controller_files(controller: "MPC", name: str) -> dict[str, str]:
     """Return the text of the header and of the source, by file name."""
     program, kalman = controller._program, Kalman(controller._first_filter)
-    if program.violation_weight.any():
+    if controller._back_off:
         raise ValueError(
-            "output_bounds cannot be exported: the one QP solver that CasADi writes as plain C is "
-            "slow and unreliable with them. Build the MPC without them, and limit the set point."
+            "confidence cannot be exported, since the filter in C has no bands. Build the MPC "
+            "without it, and narrow output_bounds by the margin that you need."
         )
-    functions = _kernels(kalman, program, controller._manipulated, controller._measured, name)
-    kernels, fields = generate_c(functions, f"{name}_mpc")
+    functions = _kernels(kalman, controller, name)
+    kernels, fields = generate_c(list(functions.values()), f"{name}_mpc")
+    A = functions["program"].sparsity_out(3)
+    (n_x, n_rows), pattern = A.shape, {"row_start": A.colind(), "column": A.row()}
     tables = {
         "start": kalman.start,
         "usual_input": controller._usual_input,
-        "small_change": SMALL_CHANGE * program.scale,
+        "scale": program.scale,
         **dict(zip(("lower", "upper"), program.input_bounds, strict=True)),
         **dict(zip(("least_move", "most_move"), program.move_bounds, strict=True)),
     }
@@ -199,20 +216,27 @@ def controller_files(controller: "MPC", name: str) -> dict[str, str]:
         for line in enumerators(f"{name.upper()}_MPC_{letter}", labels)
     ]
     size, n_plan, dt = len(kalman.start), controller.plan.size, kalman.units.dt
+    n_doubles = sum(fields.values()) + size + n_plan + 2 * (n_x**2 + n_rows + 2 * n_x) + A.nnz()
     shared = {"name": name, "size": size, "n_plan": n_plan}
     return {
         f"{name}_mpc.h": _HEADER.format(
             sampling=f"One step is {dt:g}." if dt else "One step is one row.",
-            stack=8 * (sum(fields.values()) + size + n_plan) // 1000 + 1,
+            stack=8 * n_doubles // 1000 + 1,
             signals=",\n".join(signals),
             **shared,
         ),
         f"{name}_mpc.c": _SOURCE.format(
             kernels=kernels,
             tables="\n".join(
-                f"static const double {key}[] = {{\n{c_numbers(values)}\n}};"
-                for key, values in tables.items()
+                f"static const {kind} {key}[] = {{\n{c_numbers(np.asarray(values))}\n}};"
+                for kind, group in (("double", tables), ("int", pattern))
+                for key, values in group.items()
             ),
+            solver=SOLVER,
+            n_x=n_x,
+            n_rows=n_rows,
+            n_nonzeros=A.nnz(),
+            small_change=SMALL_CHANGE,
             max_iter=controller._max_iter,
             halvings=HALVINGS,
             rest_length=controller._rest_length,
@@ -223,9 +247,12 @@ def controller_files(controller: "MPC", name: str) -> dict[str, str]:
     }
 
 
-def _kernels(
-    kalman: Kalman, program: Program, manipulated: list[int], measured: list[int], name: str
-) -> list[Any]:
+def _kernels(kalman: Kalman, controller: "MPC", name: str) -> dict[str, Any]:
+    program, manipulated, measured = (
+        controller._program,
+        controller._manipulated,
+        controller._measured,
+    )
     ca, m, n_y = kalman.ca, len(manipulated), len(program.output_weight)
     sizes = len(kalman.start), m, n_y, n_y, len(measured), program.horizon * m
     arguments = [ca.MX.sym(f"argument{k}", size) for k, size in enumerate(sizes)]
@@ -239,35 +266,40 @@ def _kernels(
     U = ca.horzcat(*(row(inputs[min(k, len(inputs) - 1)]) for k in range(N + 1)))
     outputs, gradient = forecast(kalman, manipulated, program.horizon, N)(memory, U)
     errors, moves = outputs - ca.repmat(setpoint, N), plan - ca.vertcat(previous, *inputs[:-1])
-    cost = ca.dot(errors**2, program.output_weights)
+    lower, upper = (np.tile(bound, N) for bound in controller._output_bounds)
+    excess = outputs - ca.fmin(ca.fmax(outputs, lower), upper)
+    cost = ca.dot(errors**2, program.output_weights) + ca.dot(excess**2, program.slack_weights)
     cost += ca.dot(moves**2, np.tile(program.move_weight, program.horizon))
+    gaps = [lower - outputs, upper - outputs]
     corrected, _, lost = kalman.correct()(memory, row(previous), y)
     results = {
         "correct": [corrected, lost],
-        "solve": [_best_plan(ca, program, plan, errors, moves, gradient), cost],
+        "program": [cost, *_quadratic_program(ca, program, plan, errors, moves, gradient, gaps)],
         "cost": [cost],
         "advance": [kalman.advance()(memory, row(inputs[0]))],
     }
-    return [ca.Function(f"{name}_mpc_{key}", arguments, each) for key, each in results.items()]
+    return {key: ca.Function(f"{name}_mpc_{key}", arguments, each) for key, each in results.items()}
 
 
-def _best_plan(ca: Any, program: Program, plan: Any, errors: Any, moves: Any, gradient: Any) -> Any:
-    """`Program.solve` with no output bounds, by CasADi's own active-set method."""
+def _quadratic_program(
+    ca: Any, program: Program, plan: Any, errors: Any, moves: Any, gradient: Any, gaps: list[Any]
+) -> tuple[Any, ...]:
+    """That of `Program.solve`: H, g, A transposed, and the lower and upper limits of A x."""
     scales, limited = program.scales, np.flatnonzero(program.limited_moves).tolist()
     G = ca.diag(scales) @ gradient  # transposed
     weighted = G @ ca.diag(program.output_weights)
     H = weighted @ G.T + program.move_hessian
     g = weighted @ errors + ca.sparsify(ca.DM(program.move_gradient)) @ moves
-    size, A = ca.mmax(ca.diag(H)), ca.sparsify(ca.DM(program.constraints))
-    H = ca.densify(H / size + RIDGE * ca.DM.eye(len(scales)))
+    n, size, soft = len(scales), ca.mmax(ca.diag(H)), np.flatnonzero(program.slack_weights).tolist()
+    H = ca.diagcat(H / size + RIDGE * ca.DM.eye(n), ca.DM.eye(len(soft)))
+    g = ca.vertcat(g / size, ca.DM(len(soft), 1))
 
-    def room(limits: Array, values: Any) -> list[Any]:
-        return [(side - values) / scales for side in limits]
-
-    limits = dict(zip(("lbx", "ubx"), room(program.input_limits, plan), strict=True))
-    if limited:
-        lower, upper = room(program.move_limits, moves)
-        limits |= {"a": A, "lba": lower[limited], "uba": upper[limited]}
-    quiet = dict.fromkeys(("print_iter", "print_header", "print_info"), False)
-    solver = ca.conic("qp", "qrqp", {"h": H.sparsity(), "a": A.sparsity()}, quiet)
-    return plan + solver(h=H, g=g / size, **limits)["x"] * scales
+    rows = np.vstack([np.eye(n, n + len(soft)), program.constraints])
+    A, limits = ca.MX(ca.sparsify(ca.DM(rows.T))), []
+    for inputs, steps in zip(program.input_limits, program.move_limits, strict=True):
+        limits.append([(inputs - plan) / scales, ((steps - moves) / scales)[limited, :]])
+    if soft:
+        unit = ca.sqrt(program.slack_weights[soft] / size)
+        A[:n, -len(soft) :] = G[:, soft] @ ca.diag(unit)
+        limits = [[*side, unit * gap[soft]] for side, gap in zip(limits, gaps, strict=True)]
+    return ca.densify(H), ca.densify(g), A, *(ca.densify(ca.vertcat(*side)) for side in limits)

@@ -243,7 +243,7 @@ class MPC:
         """Write the controller as C99 that allocates nothing and needs only libm.
 
         ``NAME_mpc_step`` is :meth:`step`, filter included, without previews.
-        A controller with `output_bounds` is refused.
+        A controller with `confidence` is refused.
 
         Parameters
         ----------

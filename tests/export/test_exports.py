@@ -21,16 +21,15 @@ GCC = ["gcc", "-std=c99", "-Wall", "-Wextra", "-pedantic", "-Werror"]
 RELEASED = Path(__file__).parents[1] / "files" / "released"
 
 
-def compiled(paths, flags=("-Wno-unused-parameter",)):
-    """CasADi's kernels share one signature, whatever they use of it."""
+def compiled(paths):
     library = paths[0].with_suffix(".so")
-    command = [*GCC, *flags, "-shared", "-fPIC", *paths[1::2], "-o", library, "-lm"]
+    command = [*GCC, "-shared", "-fPIC", *paths[1::2], "-o", library, "-lm"]
     subprocess.run(command, check=True)
     return ctypes.CDLL(library)
 
 
 def through_c(model, X, folder):
-    library = compiled(sklpv.export_c(model, folder, "plant"), flags=())
+    library = compiled(sklpv.export_c(model, folder, "plant"))
     lpv = getattr(model, "model_", model)
     x, Y = np.full(lpv.n_states, np.nan), np.empty((len(X), len(lpv.output_names)))
     library.plant_init(x.ctypes)

@@ -5,8 +5,10 @@ import subprocess
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.signal import lfilter
 
 from sklpv.mpc import MPC
+from tests import plants
 from tests.analysis import fits
 from tests.export.test_exports import compiled
 from tests.mpc.test_mpc import close_loop, nonlinear
@@ -27,7 +29,14 @@ class CController:
         return self.u.copy()
 
 
-@pytest.mark.parametrize("options", [{"input_bounds": (-1, 0.8)}, {"horizon": 1}])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"input_bounds": (-1, 0.8)},
+        {"horizon": 1},
+        {"input_bounds": (-1, 1), "move_bounds": (-0.2, 0.2), "output_bounds": (-0.7, 0.6)},
+    ],
+)
 def test_the_loop_on_a_nonlinear_plant_is_the_same(fitted_lpv, options, tmp_path):
     controller, setpoints = MPC(fitted_lpv, **options), np.repeat([0.5, 5, -0.4, -1], 25)
     exported = CController(controller, tmp_path)
@@ -59,6 +68,27 @@ def test_dead_time_measured_inputs_gaps_and_move_limits_carry_over(tmp_path):
     assert (moves.min(), moves.max()) == pytest.approx((-20, 15))
 
 
+@pytest.mark.parametrize("move", [0.05, 0.1, 0.2])
+def test_a_ramp_that_lands_exactly_on_its_bound_is_planned(move, tmp_path):
+    """The limits that then hold are linearly dependent."""
+
+    def inverse_response(x, u):
+        slow, fast = 0.9 * (x[0] + x[1]) / 2 + 0.1 * u[0], 0.6 * x[1] + 0.4 * u[0]
+        return np.array([2 * slow - fast, fast])
+
+    u = plants.inputs(400, 0)
+    y = lfilter([0, 0.2], [1, -0.9], u[:, 0]) - lfilter([0, 0.4], [1, -0.6], u[:, 0])
+    model = plants.bla(n_states=2).fit(u, plants.noisy(y, 0))
+    controller = MPC(model, input_bounds=(-1, 1), move_bounds=(-move, move), initial_input=0)
+    exported, setpoints = CController(controller, tmp_path, [0.0]), np.repeat([0.8, -0.8], 100)
+    (outputs, ours), (_, theirs) = (
+        close_loop(each, inverse_response, setpoints) for each in (exported, controller)
+    )
+    assert not any(exported.codes)
+    assert_allclose(ours, theirs, atol=1e-4)
+    assert outputs[-1] == pytest.approx(-0.8, abs=0.05)
+
+
 def test_trouble_is_reported_and_the_input_stays_safe(fitted_lpv, tmp_path):
     exported = CController(MPC(fitted_lpv, 5, input_bounds=(-1, 1)), tmp_path, [7.0])
     before = exported.memory.copy()
@@ -74,8 +104,8 @@ def test_trouble_is_reported_and_the_input_stays_safe(fitted_lpv, tmp_path):
 
 
 def test_what_cannot_be_exported_is_refused(fitted_lpv, tmp_path):
-    with pytest.raises(ValueError, match="output_bounds cannot be exported"):
-        MPC(fitted_lpv, output_bounds=(None, 1)).export_c(tmp_path)
+    with pytest.raises(ValueError, match="confidence cannot be exported"):
+        MPC(fitted_lpv, output_bounds=(None, 1), confidence=0.9).export_c(tmp_path)
     with pytest.raises(ValueError, match="C identifier"):
         MPC(fitted_lpv).export_c(tmp_path, "../up")
     assert not list(tmp_path.iterdir())
