@@ -95,8 +95,8 @@ def operating_point(
     u : array-like of shape (n_features,), optional
         The constant row of X. Together with `y`, NaN marks the entries to be found.
     y : array-like of shape (n_outputs,), optional
-        The wanted output. If several inputs give it, the search prefers one in the
-        training range.
+        The wanted output, with NaN for any that may settle where it will. If several
+        inputs give it, the search prefers one in the training range.
 
     Returns
     -------
@@ -114,7 +114,7 @@ def operating_point(
     if y is None:
         x = _rest(dead_time, estimator, row)
     else:
-        x, row = _hold(core, estimator, row, as_vector(y, lpv.output_names, "y"))
+        x, row = _hold(core, estimator, row, as_vector(y, lpv.output_names, "y", nan=True))
     nominal, whole = steady_state(core, x, row), dead_time.state(x, row)
     std = standard_deviation(estimator, nominal, whole, row)
     if estimator is not None:
@@ -165,13 +165,15 @@ def _rest(dead_time: DeadTime, estimator: Any, u: Array) -> Array:
 
 def _hold(model: LPVModel, estimator: Any, row: Array, y: Array) -> tuple[Array, Array]:
     """Solve f(x, u) = x and h(x, u) = y, for x and the entries of the row that are NaN."""
-    n, free = model.n_states, np.isnan(row)
+    n, free, wanted = model.n_states, np.isnan(row), ~np.isnan(y)
+    if not wanted.any():
+        raise ValueError("y is NaN for every output. Give at least one, or pass u alone.")
     if estimator is None:
         u_scale, y_scale = np.ones(len(row)), 1 + np.abs(y)
         X = np.outer([0, 1, -1], u_scale)
     else:
         X, (u_scale, y_scale) = training_inputs(estimator), spreads(estimator)
-    scale = np.append(np.ones(n), y_scale)
+    scale = np.append(np.ones(n), y_scale[wanted])
 
     def split(z: Array) -> tuple[Array, Array]:
         u = row.copy()
@@ -180,10 +182,11 @@ def _hold(model: LPVModel, estimator: Any, row: Array, y: Array) -> tuple[Array,
 
     def residuals(z: Array) -> Array:
         x_next, output = model.step(*split(z))
-        return np.append(x_next - z[:n], output - y) / scale
+        return np.append(x_next - z[:n], (output - y)[wanted]) / scale
 
     def jacobian(z: Array) -> Array:
         A, B, C, D = model._jacobians(*split(z))
+        C, D = C[wanted], D[wanted]
         J = np.block([[A - np.eye(n), (B * u_scale)[:, free]], [C, (D * u_scale)[:, free]]])
         return J / scale[:, None]
 
@@ -201,7 +204,7 @@ def _hold(model: LPVModel, estimator: Any, row: Array, y: Array) -> tuple[Array,
     if not solutions:
         raise ValueError(
             f"Found no constant input that holds y={y.tolist()}, with {free.sum()} input(s) free "
-            f"for {len(y)} output(s). It may be out of reach; pass u to see what an input gives."
+            f"for {wanted.sum()} output(s). It may be out of reach; pass u to see what one gives."
         )
     return split(min(solutions, key=lambda z: np.linalg.norm(z[n:])))
 

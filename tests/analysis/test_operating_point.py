@@ -80,6 +80,12 @@ def test_a_wanted_output_is_held_at_given_scheduling_signals():
         analysis.operating_point(model, y=[1, 2])
 
 
+def test_an_output_that_is_not_asked_for_settles_where_it_will():
+    model = plant([[[0.5]]], [[1]], [[1], [3]])
+    point = analysis.operating_point(model, y=[np.nan, 6])
+    assert_allclose([*point.u, *point.y], [1, 2, 6])
+
+
 def test_unstable_and_integrating_plants_say_so():
     unstable = analysis.operating_point(replace(plant([[[1.1]]], [[1]], [[1]]), dt=2.0), y=1)
     assert (unstable.stable, unstable.u.item()) == (False, pytest.approx(-0.1))
@@ -95,7 +101,8 @@ def test_unstable_and_integrating_plants_say_so():
         ({"u": 0, "y": [0, 0]}, "not both"),
         ({"u": [0, 1]}, "one number for each"),
         ({"u": np.nan}, "finite"),
-        ({"y": [0, np.nan]}, "finite"),
+        ({"y": [0, np.inf]}, "finite"),
+        ({"y": [np.nan, np.nan]}, "NaN for every output"),
         ({"y": [1, 1]}, "out of reach"),
     ],
 )
