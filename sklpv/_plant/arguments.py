@@ -1,5 +1,6 @@
 """Check numbers that are given for each of a plant's signals."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,6 +17,10 @@ def as_numbers(values: Any, name: str, signals: Sequence[str] = ()) -> Array:
     if signals and sorted(map(str, labels)) == sorted(signals):
         by_name = {str(label): values[label] for label in labels}
         values = np.transpose([by_name[signal] for signal in signals])
+    elif set(signals).intersection(labels):
+        raise ValueError(
+            f"{name} is labelled {labels}. Give it exactly the labels {list(signals)}."
+        )
     try:
         if values is not None:
             return np.array(values, float)
@@ -42,8 +47,10 @@ def as_row(model: LPVModel, row: ArrayLike | None, name: str) -> Array:
     return np.zeros(len(signals)) if row is None else as_vector(row, signals, name)
 
 
-def as_weights(values: ArrayLike, size: int, name: str, *, zero: bool = False) -> Array:
-    array = as_numbers(values, name)
+def as_weights(
+    values: ArrayLike, signals: Sequence[str], name: str, *, zero: bool = False
+) -> Array:
+    array, size = as_numbers(values, name, signals), len(signals)
     allowed = np.isfinite(array) & (array >= 0 if zero else array > 0)
     if array.shape not in ((), (size,)) or not allowed.all():
         kind = "non-negative" if zero else "positive"
@@ -51,18 +58,16 @@ def as_weights(values: ArrayLike, size: int, name: str, *, zero: bool = False) -
     return np.full(size, array)
 
 
-def as_bounds(bounds: Any, size: int, name: str) -> tuple[Array, Array]:
+def as_bounds(bounds: Any, signals: Sequence[str], name: str) -> tuple[Array, Array]:
     """Return the lower and the upper limit of each signal. None stands for no limit."""
+    size = len(signals)
     usage = f"{name} must be (lower, upper), each None, a number or {size} numbers; got {bounds!r}."
     try:
-        lower, upper = (
-            np.array(default if side is None else side, float)
-            for side, default in zip(
-                (None, None) if bounds is None else bounds, (-np.inf, np.inf), strict=True
-            )
-        )
+        lower, upper = (None, None) if bounds is None else bounds
     except (TypeError, ValueError):
         raise ValueError(usage) from None
+    lower = as_numbers(-np.inf if lower is None else lower, name, signals)
+    upper = as_numbers(np.inf if upper is None else upper, name, signals)
     if {lower.shape, upper.shape} - {(), (size,)}:
         raise ValueError(usage)
     if np.isnan(lower).any() or np.isnan(upper).any():
@@ -71,5 +76,11 @@ def as_bounds(bounds: Any, size: int, name: str) -> tuple[Array, Array]:
         raise ValueError(
             f"{name} are crossed: the lower limit {lower.tolist()} must not exceed the upper "
             f"limit {upper.tolist()}. Pass (lower, upper)."
+        )
+    if lower.shape == upper.shape == (2,) and lower[0] == upper[0] < min(lower[1], upper[1]):
+        warnings.warn(
+            f"{name} leave {signals[0]} no room: they are read as (lower, upper), and not as a "
+            f"pair for each signal. For that, pass {np.transpose([lower, upper]).tolist()}.",
+            stacklevel=3,
         )
     return np.full(size, lower), np.full(size, upper)

@@ -208,7 +208,7 @@ def incremental_stability(model: Any, input_bounds: ArrayLike | None = None) -> 
     if input_bounds is None and model is not lpv:
         X = training_inputs(as_estimator(model))
         input_bounds = X.min(axis=0), X.max(axis=0)
-    limits = np.column_stack(as_bounds(input_bounds, len(lpv.feature_names), "input_bounds"))
+    limits = np.column_stack(as_bounds(input_bounds, lpv.feature_names, "input_bounds"))
     if not np.isfinite(limits).all():
         raise ValueError("The proof needs finite limits. Pass input_bounds=(lower, upper).")
     bounds = _box(lpv, None)

@@ -75,15 +75,15 @@ def synthesize_controller(
         If no gains are found that stabilise the set point.
     """
     model = as_model(model)
-    n_outputs, n_inputs = model.D.shape[1:]
-    Q = as_weights(output_weight, n_outputs, "output_weight")
-    R = as_weights(input_weight, n_inputs, "input_weight")
-    S = as_weights(integral_weight, n_outputs, "integral_weight", zero=True)
-    W = as_weights(disturbance_variance, n_inputs, "disturbance_variance")
-    V = as_weights(noise_variance, n_outputs, "noise_variance")
-    if np.count_nonzero(S) > n_inputs:
+    outputs, inputs = model.output_names, model.input_names
+    Q = as_weights(output_weight, outputs, "output_weight")
+    R = as_weights(input_weight, inputs, "input_weight")
+    S = as_weights(integral_weight, outputs, "integral_weight", zero=True)
+    W = as_weights(disturbance_variance, inputs, "disturbance_variance")
+    V = as_weights(noise_variance, outputs, "noise_variance")
+    if np.count_nonzero(S) > len(inputs):
         raise ValueError(
-            f"{n_inputs} input(s) cannot remove the offsets of {np.count_nonzero(S)} outputs. "
+            f"{len(inputs)} input(s) cannot remove the offsets of {np.count_nonzero(S)} outputs. "
             "Set integral_weight to 0 for the others."
         )
     guess = None

@@ -45,6 +45,8 @@ class MPC:
     from the estimator's filter, which also estimates a drifting disturbance on each
     manipulated input. That removes the steady offset from a reachable set point.
 
+    A Series or a dict whose labels are the signals' names is matched by name.
+
     Parameters
     ----------
     model : BLAEstimator or LPVSSRegressor
@@ -64,8 +66,9 @@ class MPC:
     output_bounds : (lower, upper), optional
         Soft limits on the outputs: they give way if they cannot be met.
     violation_weight : float or array-like, optional
-        The cost of an output's squared excess over its bounds. By default 10,000
-        times its `output_weight`, or times the largest if that is 0.
+        The cost of an output's squared excess over its bounds. By default, an excess
+        of one standard deviation in training costs 10,000 times the dearest output
+        error of one.
     confidence : float, optional
         Back off from `output_bounds`, so that by the forecast's band each future
         measurement keeps to each bound with this probability.
@@ -130,22 +133,22 @@ class MPC:
             tuple(lpv.feature_names[k] for k in columns)
             for columns in (self._manipulated, self._measured)
         )
-        scale, m, p = u_spread[self._manipulated], len(self._manipulated), len(y_spread)
+        scale, inputs, outputs = u_spread[self._manipulated], self._input_names, lpv.output_names
 
-        self._output_bounds = as_bounds(output_bounds, p, "output_bounds")
+        self._output_bounds = as_bounds(output_bounds, outputs, "output_bounds")
         bounded = np.isfinite(self._output_bounds[0]) | np.isfinite(self._output_bounds[1])
         self._back_off = _back_off(confidence, bounded)
-        weight = as_weights(output_weight, p, "output_weight", zero=True)
+        weight = as_weights(output_weight, outputs, "output_weight", zero=True)
         if not weight.any():
             raise ValueError("output_weight is 0 for every output. Make at least one positive.")
         if move_weight is None:
             move_weight = 0.1 * np.mean((weight * y_spread**2)[weight > 0]) / scale**2
         if violation_weight is None:
-            violation_weight = 1e4 * np.where(weight > 0, weight, weight.max())
+            violation_weight = 1e4 * np.max(weight * y_spread**2) / y_spread**2
 
         drifts = np.zeros(len(u_spread))
         drift = _DRIFT * scale if drift is None else drift
-        drifts[self._manipulated] = as_weights(drift, m, "drift", zero=True)
+        drifts[self._manipulated] = as_weights(drift, inputs, "drift", zero=True)
         self._first_filter = estimator.make_filter(drift=drifts)
         kalman = Kalman(self._first_filter)
         self._first_memory, self._rest_length = kalman.start, horizon + int(kalman.lags.max())
@@ -154,10 +157,10 @@ class MPC:
             horizon=horizon,
             n_predictions=n_predictions,
             output_weight=weight,
-            move_weight=as_weights(move_weight, m, "move_weight", zero=True),
-            violation_weight=as_weights(violation_weight, p, "violation_weight") * bounded,
-            input_bounds=as_bounds(input_bounds, m, "input_bounds"),
-            move_bounds=_move_bounds(move_bounds, m),
+            move_weight=as_weights(move_weight, inputs, "move_weight", zero=True),
+            violation_weight=as_weights(violation_weight, outputs, "violation_weight") * bounded,
+            input_bounds=as_bounds(input_bounds, inputs, "input_bounds"),
+            move_bounds=_move_bounds(move_bounds, inputs),
             scale=scale,
         )
 
@@ -165,7 +168,8 @@ class MPC:
         self._predict = Buffered(forecast(kalman, self._manipulated, horizon, n_predictions))
         usual = training_inputs(estimator).mean(axis=0)[self._manipulated]
         self._usual_input = usual.clip(*self._program.input_bounds)
-        self.reset(initial_input)
+        self._initial_input = copy.copy(initial_input)
+        self.reset()
         _warn_of_growth(kalman, training_inputs(estimator).mean(axis=0), n_predictions)
 
     def reset(self, initial_input: ArrayLike | None = None) -> None:
@@ -174,9 +178,10 @@ class MPC:
         Parameters
         ----------
         initial_input : array-like, optional
-            As in the constructor, for the next step.
+            As in the constructor, for the next step. By default, the constructor's.
         """
         u = self._usual_input
+        initial_input = self._initial_input if initial_input is None else initial_input
         if initial_input is not None:
             u = as_vector(initial_input, self._input_names, "initial_input")
         if np.any(u != u.clip(*self._program.input_bounds)):
@@ -332,8 +337,8 @@ def _warn_of_growth(kalman: Kalman, u: Array, n_predictions: int) -> None:
         )
 
 
-def _move_bounds(bounds: Any, size: int) -> Bounds:
-    lower, upper = as_bounds(bounds, size, "move_bounds")
+def _move_bounds(bounds: Any, inputs: tuple[str, ...]) -> Bounds:
+    lower, upper = as_bounds(bounds, inputs, "move_bounds")
     if np.any((lower > 0) | (upper < 0)):
         raise ValueError(
             f"move_bounds must let an input stay still, as (-0.5, 0.5) does; got {bounds!r}."

@@ -268,12 +268,40 @@ def test_a_wild_measurement_is_warned_of_and_survived(fitted_lag):
     assert outputs[-1] == pytest.approx(0.5, abs=0.01)
 
 
-def test_a_pickle_carries_on_and_a_reset_starts_again(fitted_lag):
-    controller = MPC(fitted_lag)
+@pytest.mark.parametrize("initial_input", [None, 0.3])
+def test_a_pickle_carries_on_and_a_reset_starts_again(fitted_lag, initial_input):
+    controller = MPC(fitted_lag, initial_input=initial_input)
     _, first = close_loop(controller, lag, [1.0] * 5)
     assert pickle.loads(pickle.dumps(controller)).step(0.5, 1) == controller.step(0.5, 1)
     controller.reset()
     assert_allclose(close_loop(controller, lag, [1.0] * 5)[1], first)
+
+
+def test_labelled_limits_and_weights_are_matched_by_name(fitted_bla):
+    inputs, outputs = fitted_bla.model_.input_names, fitted_bla.model_.output_names
+    upper, weight = pd.Series([0.1, 5], inputs), pd.Series([1, 30], outputs)
+    plain = MPC(fitted_bla, input_bounds=(-1, [0.1, 5]), output_weight=[1, 30])
+    turned = MPC(fitted_bla, input_bounds=(-1, upper[::-1]), output_weight=dict(weight[::-1]))
+    assert_allclose(turned.step([0, 0], [3, 1]), plain.step([0, 0], [3, 1]))
+    with pytest.raises(ValueError, match="exactly the labels"):
+        MPC(fitted_bla, input_bounds=(-1, upper.rename({inputs[0]: "typo"})))
+
+
+def test_a_pair_of_limits_for_each_of_two_signals_is_warned_of(fitted_bla):
+    with pytest.warns(UserWarning, match=re.escape("pass [[0.0, 0.0], [5.0, 10.0]]")):
+        MPC(fitted_bla, input_bounds=[(0, 5), (0, 10)])
+
+
+@pytest.mark.parametrize("unit", [1e-3, 1, 1e3])
+@pytest.mark.parametrize("weight", [0, 1e-6])
+def test_an_output_bound_holds_in_any_unit(unit, weight):
+    u, y = lag_record()
+    model = plants.bla(n_states=1, feedthrough=False).fit(u, np.column_stack([y, unit * y]))
+    bounds = (None, [np.inf, 0.5 * unit])
+    controller, x = MPC(model, output_weight=[1, weight], output_bounds=bounds), 0.0
+    for _ in range(100):
+        x = lag(x, controller.step([x, unit * x], [1, unit]))
+    assert x == pytest.approx(0.5, abs=0.01)
 
 
 @pytest.mark.parametrize(
