@@ -1,6 +1,7 @@
 """Draws from the posterior that are good models, and not only good linearisations."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -16,6 +17,7 @@ from sklpv._typing import Array
 from sklpv._uncertainty.identified import Identified
 
 _RUNAWAY = 1e3
+_SHORT_RUN = 16  # rows
 
 
 def draw_parameters(model: Identified, xi: Array) -> Iterator[Array]:
@@ -25,9 +27,12 @@ def draw_parameters(model: Identified, xi: Array) -> Iterator[Array]:
         a[: structure.n_parameters] for a in (model.posterior.theta, model.prior_variance)
     )
     steps = xi @ model.root_in_fixed_basis()[: len(theta)].T
+    if model.unstable:  # its free run soon leaves the records, so match many short ones
+        starts = Records(regime.v, regime.v, regime.starts).cut(_SHORT_RUN).starts
+        regime = replace(regime, starts=starts, x0=model.regime_states()[starts])
     x0 = regime.x0[:, : structure.n_states]
     run = stream.simulate(structure, theta, x0, regime.v, regime.starts)
-    if not np.abs(run.outputs).max() < _RUNAWAY:  # an unstable plant has no response to match
+    if not np.abs(run.outputs).max() < _RUNAWAY:  # no response to match
         yield from theta + steps
         return
     chunks = Tangent(structure, theta, run.states, regime.v, regime.starts).jacobians()

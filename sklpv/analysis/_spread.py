@@ -1,5 +1,6 @@
 """The steady state, gains and time constants at an equilibrium, and their uncertainty."""
 
+from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -48,10 +49,19 @@ def standard_deviation(estimator: Any, nominal: SteadyState, x: Array, u: Array)
             ahead, behind = (change(_near(model, x[: model.n_states], u)) for model in pair)
             variance += ((ahead - behind) / (2 * _STEP)) ** 2
         for weight, model in posterior._ensemble():
-            with suppress(ValueError):
-                variance += weight * change(steady_state(model, model.equilibrium(u)[0], u)) ** 2
+            if rests := list(_equilibria(model, u)):
+                rest = min(rests, key=lambda pair: np.linalg.norm(pair[1] - nominal.y))[0]
+                variance += weight * change(steady_state(model, rest, u)) ** 2
     y, gain, times = np.split(np.sqrt(variance), np.cumsum([nominal.y.size, nominal.gain.size]))
     return SteadyState(y, gain.reshape(nominal.gain.shape), times)
+
+
+def _equilibria(model: LPVModel, u: Array) -> Iterator[tuple[Array, Array]]:
+    """Where the model settles, and those that Newton's method finds across its whitened states."""
+    axes = np.eye(model.n_states)
+    for guess in None, 0 * axes[0], *axes, *-axes:
+        with suppress(ValueError):
+            yield model.equilibrium(u, guess)
 
 
 def _paired(times: Array, nominal: Array, dt: float) -> Array:

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 
-from sklpv import analysis
+from sklpv import LPVSSRegressor, analysis
 from sklpv.exceptions import DataWarning
 from tests import cases, plants
 from tests.analysis.models import delayed, plant, random_model
@@ -109,3 +109,18 @@ def test_unstable_and_integrating_plants_say_so():
 def test_a_bad_request_gets_a_clear_error(arguments, message):
     with pytest.raises(ValueError, match=message):
         analysis.operating_point(plant([[[0.5]]], [[1]], [[1], [2]]), **arguments)
+
+
+def test_an_unstable_point_is_not_compared_with_where_a_member_settles():
+    """A pendulum near its top: the other good optima, left alone, fall to the bottom."""
+    rng, x, u, y = np.random.default_rng(0), 0.0, np.empty(1000), np.empty(1000)
+    for k, setpoint in enumerate(np.repeat(rng.uniform(-1, 1, 40), 25)):
+        y[k] = x + rng.normal(0, 0.01)
+        u[k] = 3 * (setpoint - y[k]) + rng.normal(0, 0.1)
+        x += 0.05 * np.sin(x) + 0.1 * u[k]
+    model = LPVSSRegressor(random_state=0).fit(u[:, None], y)
+    point = analysis.operating_point(model, y=0.5)
+    assert not model.selection_.linear
+    assert abs(point.gain + 2 / np.cos(0.5)) < 3 * point.gain_std < 0.2
+    gains = [analysis.operating_point(m, y=0.5).gain for m in model.posterior_.sample(20, 0)]
+    assert 0.2 < np.std(gains) / point.gain_std < 2
