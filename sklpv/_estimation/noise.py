@@ -11,6 +11,7 @@ from sklpv._typing import Array
 MIN_VARIANCE = 1e-14  # of scaled outputs; keeps noise-free data finite
 _OUTLIER_SIGMAS = 5.0
 _MAD_TO_STD = 1.4826
+_NEIGHBOURS = 7
 
 
 @dataclass(frozen=True)
@@ -83,12 +84,23 @@ def inliers(residuals: Array) -> Array:
     return np.where(robust_weights(residuals) < 0.5, np.nan, residuals)
 
 
+def fault_codes(y: Array) -> Array:
+    """Which entries hold an extreme value far from all the others, as a logger's -999 is."""
+    marked = np.zeros(y.shape, bool)
+    for column, mark in zip(y.T, marked.T, strict=True):
+        values = np.unique(column[np.isfinite(column)])
+        if len(values) > 2 * _NEIGHBOURS:  # fewer could be the levels of a coarse sensor
+            low, high = values[1], values[-2]
+            mark[:] = np.abs(column - column.clip(low, high)) > _OUTLIER_SIGMAS * (high - low)
+    return marked
+
+
 def drop_spikes(y: Array) -> Array:
     """Mark as missing what stands far from its neighbours' median, before any model exists."""
-    jumps = np.full(y.shape, np.nan)
+    y, jumps = np.where(fault_codes(y), np.nan, y), np.full(y.shape, np.nan)
     for column, jump in zip(y.T, jumps.T, strict=True):
         present = np.isfinite(column)
-        jump[present] = column[present] - median_filter(column[present], 7, mode="mirror")
+        jump[present] = column[present] - median_filter(column[present], _NEIGHBOURS, mode="mirror")
     step = np.nanquantile(np.abs(jumps), 0.9, axis=0)
     spread = np.subtract(*np.nanquantile(y, [0.9, 0.1], axis=0))
     return np.where(np.abs(jumps) > np.maximum(_OUTLIER_SIGMAS * step, spread / 2), np.nan, y)

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from sklpv._estimation.fitting import Settings
-from sklpv._estimation.noise import spikes
+from sklpv._estimation.noise import fault_codes, spikes
 from sklpv._estimation.records import Records
 from sklpv._kernels.structure import Structure
 from sklpv._linear.excitation import excitation_orders
@@ -86,11 +86,13 @@ def warn_of_spikes(y: Array, predictions: Array, names: tuple[str, ...]) -> None
     """Only where they are large enough to have steered the fit."""
     errors = y - predictions
     marked, squares = spikes(y, errors), np.nan_to_num(errors) ** 2
-    ruled = np.sum(squares * marked, axis=0) > _SPIKES_SHARE * squares.sum(axis=0)
-    if ruled.any():
+    marked &= np.sum(squares * marked, axis=0) > _SPIKES_SHARE * squares.sum(axis=0)
+    marked |= fault_codes(y)
+    if marked.any():
         warnings.warn(
-            f"{marked[:, ruled].sum()} lone spike(s) in {', '.join(np.array(names)[ruled])} weigh "
-            "heavily in the fit. If they are faults of the sensor, use "
+            f"{marked.sum()} lone spike(s) or fault code(s) in "
+            f"{', '.join(np.array(names)[marked.any(axis=0)])} weigh heavily in the fit. "
+            "If they are faults of the sensor, use "
             'loss="robust", or put NaN in their place.',
             DataWarning,
             stacklevel=2,

@@ -179,6 +179,16 @@ def test_gross_spikes_barely_move_a_robust_fit_or_its_bands(make):
         assert rms(make().fit(u, spiked).predict(new) - mean) > 3 * NOISE
 
 
+@pytest.mark.parametrize("rows", [slice(200, 204), slice(0, 30), slice(400, 600)])
+def test_a_fault_code_of_any_length_is_dropped_by_a_robust_fit_or_else_warned_of(rows):
+    (u, y), new = record(plants.linear), inputs(300, 1)
+    y[rows] = -999
+    model = BLAEstimator(loss="robust", random_state=0).fit(u, y)
+    assert rms((model.predict(new) - plants.linear(new))[30:]) < NOISE / 2
+    with pytest.warns(DataWarning, match=f"^{rows.stop - rows.start} .*fault code"):
+        bla().fit(u, y)
+
+
 @pytest.mark.filterwarnings("error::sklpv.exceptions.DataWarning")
 def test_neither_a_load_that_steps_nor_the_answer_to_a_pulse_is_taken_for_a_spike():
     u = inputs(600, 0)
