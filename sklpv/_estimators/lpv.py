@@ -82,7 +82,8 @@ class LPVSSRegressor(StateSpaceRegressor):
         the disturbance drive the state too. "auto" chooses from the data.
     delay : int or sequence of int, default=None
         The dead time in samples, or one for each input. None finds it from the
-        data if `n_states` is None too, and is otherwise 0.
+        data if `n_states` is None too. Otherwise it is the `delay` that a
+        BLAEstimator prior was given, or 0.
     feedthrough : bool or "auto", default="auto"
         Whether the model has D. The scheduling sees the present input either way.
         "auto" is True unless the data hint at feedback, where D would learn the controller.
@@ -370,7 +371,7 @@ class LPVSSRegressor(StateSpaceRegressor):
                 )
             return search, search.model(best.design)
         own_delay = isinstance(self.prior_, BLAEstimator) and (
-            self.delay is not None or not self.n_states
+            self.delay is not None or self.prior_.delay is not None or not self.n_states
         )
         centre = prior.as_affine(self.prior_, units, inputs.layout.dt, with_dead_time=not own_delay)
         delay = tuple(self.prior_.delay_.tolist()) if own_delay else (0,) * smallest.n_inputs

@@ -131,10 +131,11 @@ def test_a_grid_search_gets_the_sizes_that_it_asks_for():
     assert search.best_score_ > 0.99
 
 
-def test_a_prior_hands_down_its_order_and_its_dead_time(linear_fits):
+@pytest.mark.parametrize("n_states", [None, 1])
+def test_a_prior_hands_down_its_order_and_its_dead_time(linear_fits, n_states):
     u, y = plants.drifting(1015, 0)
     u, y = u[15:], y[:-15]
-    pipe = make_pipeline(bla(n_states=1, delay=15), follower()).fit(u, y)
+    pipe = make_pipeline(bla(n_states=1, delay=15), follower(n_states=n_states)).fit(u, y)
     assert (len(linear_fits), list(pipe[-1].delay_), pipe[-1].n_states_) == (1, [15], 16)
     assert rms((pipe[-1].predict_ahead(u, y) - y)[30:]) < 0.05
 
