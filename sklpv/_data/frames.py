@@ -44,6 +44,17 @@ def numbers(columns: list[nw.Series[Any]], name: str) -> Array:
     return np.column_stack([_numbers(column, name) for column in columns])
 
 
+def floats(values: Any) -> Array:
+    """As an array, with NaN for the NA that a row of a nullable pandas frame holds."""
+    try:
+        return np.array(values, float)
+    except TypeError:
+        if (pandas := sys.modules.get("pandas")) is None:
+            raise
+        objects = np.array(values, object)
+        return np.where(pandas.isna(objects), np.nan, objects).astype(float)
+
+
 def _numbers(column: nw.Series[Any], name: str) -> Array:
     values = column.to_numpy()
     if values.dtype.kind in "biufc":

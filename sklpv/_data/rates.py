@@ -1,6 +1,8 @@
-"""Check that data have the rate and the units that a model was made for."""
+"""Check that data have the rate, the timing and the units that a model expects."""
 
 import warnings
+from contextlib import suppress
+from typing import Any
 
 import numpy as np
 
@@ -44,6 +46,19 @@ def check_rate(seen: Sampling, fitted: Sampling, strict: bool) -> None:
     if strict:
         raise ValueError(message)
     warnings.warn(message, DataWarning, stacklevel=2)
+
+
+def warn_of_earlier_outputs(y_init: Any, X: Any) -> None:
+    """Rows are matched by position, but pandas indexes can show that this was not meant."""
+    with suppress(AttributeError, IndexError, TypeError):
+        last, first, second = y_init.index[-1], X.index[0], X.index[1]
+        if last < first < last + 1.5 * (second - first):
+            warnings.warn(
+                "By its index, y_init ends just before X begins, but it is taken as measured at "
+                "the first rows of X. Begin X at the first row of y_init.",
+                DataWarning,
+                stacklevel=2,
+            )
 
 
 def warn_of_other_units(values: Array, scale: Scale, name: str, reference: str) -> None:

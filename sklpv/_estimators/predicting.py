@@ -270,9 +270,11 @@ class Predicting(MultiOutputMixin, RegressorMixin, BaseEstimator):
             Without `drift`, its forecasts are those of :meth:`predict_ahead`.
         """
         check_is_fitted(self)
-        fitted = self._fitted
+        fitted, timing = self._fitted, (self._time_rules(), self.dt is None)
         with single_threaded_blas():
-            return Filter(fitted.identified, fitted.units, self._calibrated, fitted.robust, drift)
+            return Filter(
+                fitted.identified, fitted.units, self._calibrated, fitted.robust, drift, *timing
+            )
 
     def novelty(
         self, X: ArrayLike, *, x0: Any = None, y_init: Any = None, records: Any = None
@@ -345,6 +347,7 @@ class Predicting(MultiOutputMixin, RegressorMixin, BaseEstimator):
     @contextmanager
     def _simulator(self, X: Any, x0: Any, y_init: Any, records: Any) -> Iterator[Simulator]:
         inputs = self._read_inputs(X, records)
+        rates.warn_of_earlier_outputs(y_init, X)
         with single_threaded_blas():
             yield Simulator(self._fitted, self._calibrated, inputs, x0, y_init)
 

@@ -227,6 +227,14 @@ class Simulator:
         known = now, last.sampling, self.fitted.sampling or now
         step = next((s.step for s in known if s.step and s.calendar == now.calendar), None)
         missing = 0 if step is None else round((piece.span[0] - last.time) / step) - 1
+        # Times that start again from zero belong to a new clock.
+        if missing < 0 and piece.span[0] != 0 and last.time < piece.span[1]:
+            warnings.warn(
+                f"X repeats the last {-missing} samples of the simulation that x0 comes from, but "
+                "x0 is the state after them. Drop them from X.",
+                DataWarning,
+                stacklevel=2,
+            )
         if missing < 1:
             return start
         if missing > max(now.max_gap, last.sampling.max_gap):

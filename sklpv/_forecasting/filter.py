@@ -7,6 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import block_diag
 
+from sklpv._data import frames, rates
+from sklpv._data.gaps import Rules
+from sklpv._data.layout import Layout
+from sklpv._data.timeline import find_time
 from sklpv._estimation.records import delay
 from sklpv._model.units import Units
 from sklpv._typing import Array
@@ -35,6 +39,8 @@ class Filter:
         calibrated: bool,
         robust: bool,
         drift: ArrayLike | None,
+        rules: Rules,
+        strict_rate: bool,
     ) -> None:
         from sklpv._forecasting.forecaster import Forecaster  # JAX is slow to import
 
@@ -51,7 +57,7 @@ class Filter:
         )
         self._estimate = self._forecaster.constants.prior
         self._past = np.zeros((self._forecaster.n_past, n_features))
-        self.n_samples = 0
+        self._rules, self._strict_rate, self.n_samples = rules, strict_rate, 0
 
     def __repr__(self) -> str:
         return f"Filter(n_states={len(self.state)}, n_samples={self.n_samples})"
@@ -103,7 +109,7 @@ class Filter:
         Parameters
         ----------
         U : array-like of shape (n_rows, n_features)
-            The coming rows of X.
+            The coming rows of X. The first is the next sample, whatever its time stamp.
         return_std : bool, default=False
             Also return the standard deviation of a measurement.
 
@@ -115,10 +121,26 @@ class Filter:
             Only with `return_std`.
         """
         forecaster, v = self._forecaster, self._inputs(U, "U", False)
+        layout = self._layout(U, v)
+        v = layout.hold(v)
         vague = self.n_samples + np.arange(len(v)) < forecaster.n_past
         rows = delay(v, forecaster.delay, self._before(v))
-        mean, std = to_user(self._units, *forecaster.run(self._estimate, rows, None, vague, 1))
+        band = forecaster.run(self._estimate, rows, None, vague, 1)
+        mean, std = to_user(self._units, *map(layout.to_rows, band))
         return (mean, std) if return_std else mean
+
+    def _layout(self, U: Any, v: Array) -> Layout:
+        """Read the time stamps as `predict` does. The row numbers of a plan say nothing."""
+        timeline = find_time(U)[0]
+        timeline = timeline if timeline and timeline.tick else None
+        layout = Layout.of(len(v), None, timeline, self._rules, v)
+        rates.check_rate(layout.sampling, self._rules.expected, self._strict_rate)
+        if len(layout.pieces) > 1:
+            raise ValueError(
+                f"The time of U jumps at row {layout.pieces[1].rows[0]}, too far to bridge. Give a "
+                "row for every coming sample."
+            )
+        return layout
 
     def _before(self, v: Array) -> Array:
         """Before the first sample, its inputs are taken as held."""
@@ -181,7 +203,7 @@ def _read(values: Any, names: tuple[str, ...], name: str, single: bool) -> Array
             f"{name} has the labels {list(labels)}, but the model's are {list(names)}."
         )
     try:
-        array = np.array(values, float, ndmin=1)
+        array = np.atleast_1d(frames.floats(values))
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must hold numbers; got {values!r}.") from error
     if array.ndim == 1:

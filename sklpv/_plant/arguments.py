@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from sklpv._data.frames import floats
 from sklpv._model.lpv import LPVModel
 from sklpv._typing import Array
 
@@ -23,7 +24,7 @@ def as_numbers(values: Any, name: str, signals: Sequence[str] = ()) -> Array:
         )
     try:
         if values is not None:
-            return np.array(values, float)
+            return floats(values)
     except (TypeError, ValueError):
         pass
     raise ValueError(f"{name} must hold numbers; got {values!r}.")

@@ -28,8 +28,8 @@ def draw_parameters(model: Identified, xi: Array) -> Iterator[Array]:
     )
     steps = xi @ model.root_in_fixed_basis()[: len(theta)].T
     if model.unstable:  # its free run soon leaves the records, so match many short ones
-        starts = Records(regime.v, regime.v, regime.starts).cut(_SHORT_RUN).starts
-        regime = replace(regime, starts=starts, x0=model.regime_states()[starts])
+        cuts = Records(regime.v, regime.v, regime.starts).cut(_SHORT_RUN).starts
+        regime = replace(regime, starts=cuts, x0=model.regime_states()[cuts])
     x0 = regime.x0[:, : structure.n_states]
     run = stream.simulate(structure, theta, x0, regime.v, regime.starts)
     if not np.abs(run.outputs).max() < _RUNAWAY:  # no response to match

@@ -195,3 +195,39 @@ def test_a_column_of_the_wrong_kind_is_named():
         bla().fit(U, with_time())
     with pytest.raises(TypeError, match="Collect"):
         bla().fit(pl.LazyFrame({"u": U[:, 0]}), Y)
+
+
+def stamped():
+    X = frame(0.1).set_axis(pd.date_range("2024-05-01", periods=len(U), freq="100ms"))
+    y = pd.Series(Y, X.index)
+    return bla().fit(X, y), X, y
+
+
+def test_a_filters_forecast_reads_time_stamps_as_predict_does():
+    model, X, _ = stamped()
+    live, kept = model.make_filter(), np.arange(40) != 7
+    held = X[:40].copy()
+    held.iloc[7] = held.iloc[6]
+    assert_allclose(live.forecast(X[:40][kept]), live.forecast(held.to_numpy())[kept])
+    with pytest.raises(ValueError, match=r"sampled every 0\.5 s"):
+        live.forecast(X[::5])
+    with pytest.raises(ValueError, match="jumps at row 20"):
+        live.forecast(pd.concat([X[:20], X[-20:]]))
+
+
+def test_a_filter_takes_pandas_missing_value_for_nan():
+    model, X, _ = stamped()
+    first, second = (model.make_filter().update(X.iloc[0], [lost]) for lost in (pd.NA, np.nan))
+    assert_allclose(first.state, second.state)
+
+
+@pytest.mark.filterwarnings("error::sklpv.exceptions.DataWarning")
+def test_a_start_that_the_stamps_contradict_is_warned_of():
+    model, X, y = stamped()
+    end = model.simulate(X[:100]).final_state
+    with pytest.warns(DataWarning, match="y_init ends just before X"):
+        model.predict(X[100:], y_init=y[80:100])
+    with pytest.warns(DataWarning, match="repeats the last 20 samples"):
+        model.predict(X[80:], x0=end)
+    ours, theirs = model.predict(X[100:], x0=end), model.predict(X[100:], y_init=y[100:120])
+    assert_allclose(ours[50:], theirs[50:], atol=1e-6)
