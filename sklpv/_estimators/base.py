@@ -85,8 +85,9 @@ class StateSpaceRegressor(Predicting):
         """Fold new records into the posterior, by the Woodbury recursion, without a refit.
 
         ``model_`` moves as far as its linearisation can be trusted: a nonlinear one
-        seldom does. The bands narrow, except for an error that the records show and the
-        model keeps. The noise covariance stays. For records from a new regime, refit.
+        seldom does. The bands narrow, except for the part of that move which was not
+        made. The noise covariance stays, so a record that the model still misses by
+        three times its noise gets a warning: refit then.
 
         Parameters
         ----------

@@ -16,6 +16,7 @@ from sklpv._kernels.structure import Structure
 from sklpv._linear.excitation import excitation_orders
 from sklpv._linear.feedback import Loop
 from sklpv._linear.nonlinearity import LEVEL, p_value
+from sklpv._model.units import Units
 from sklpv._typing import Array
 from sklpv._uncertainty.identified import Identified
 from sklpv.exceptions import DataWarning, DivergenceWarning, ModelTooLargeError
@@ -77,6 +78,18 @@ def warn_of_doubtful_data(
             "The input is an exact function of the output, as under feedback with a constant set "
             "point. Such a loop hides the plant: the data show only the controller, so do not "
             "trust the gains. Record changes of the set point, or add a dither to the input.",
+            DataWarning,
+            stacklevel=2,
+        )
+
+
+def warn_of_constant_scheduling(records: Records, units: Units) -> None:
+    spans = np.ptp(records.v[:, len(units.input_names) :], axis=0)
+    names = [units.feature_names[k] for k in units.scheduling_columns]
+    if constant := [name for name, span in zip(names, spans, strict=True) if span == 0]:
+        warnings.warn(
+            f"Poor excitation: {', '.join(constant)} is constant, so the fit cannot learn how it "
+            "schedules the plant, and the bands hold only at that value. Record other values.",
             DataWarning,
             stacklevel=2,
         )

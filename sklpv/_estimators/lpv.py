@@ -302,6 +302,7 @@ class LPVSSRegressor(StateSpaceRegressor):
         smallest = self._structure(self.n_states or 1, units)
         self._settings(smallest, units)  # refuse bad settings before any work
         limits.check_size(smallest, records, self.stable)
+        limits.warn_of_constant_scheduling(records, units)
 
         search, baseline = self._linear_baseline(X, smallest, records, inputs, outputs, units)
         template = replace(

@@ -1,5 +1,6 @@
 """Fold a new record into the posterior, without a refit."""
 
+import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -17,9 +18,11 @@ from sklpv._uncertainty.calibration import Member
 from sklpv._uncertainty.identified import Identified, Regime
 from sklpv._uncertainty.posterior import matrix_root, woodbury
 from sklpv._uncertainty.predictive import Predictor
+from sklpv.exceptions import DataWarning
 
 _BLOCK = 64  # rows of the Jacobian in one Woodbury update
 _REGIME_ROWS = 1000
+_CONTRADICTS = 3.0  # times the noise: a 95% band then holds under half
 
 
 def fold_in(model: Identified, record: Records, robust: bool) -> Identified:
@@ -66,6 +69,8 @@ def fold_in(model: Identified, record: Records, robust: bool) -> Identified:
         return trial.cost + float(spread + share**2 * shift[n:] @ shift[n:]) / 2
 
     share = min([0.0, *0.5 ** np.arange(6)], key=expected_cost)
+    left = cost.evaluate(point.plus(step, share)).whitened
+    _warn_of_misfit(np.where(np.isfinite(record.y), left, np.nan))
     untaken = (1 - share) * shift[n:]  # which stays an error of the model
     root = posterior.root @ matrix_root(covariance[n:, n:] + np.outer(untaken, untaken), 1e-15)
     calibration = model.calibration
@@ -87,3 +92,14 @@ def fold_in(model: Identified, record: Records, robust: bool) -> Identified:
         calibration=calibration,
         regime=regime,
     )
+
+
+def _warn_of_misfit(whitened: Array) -> None:
+    sizes = noise.robust_std(whitened)[np.isfinite(whitened).any(axis=0)]
+    if np.any(sizes > _CONTRADICTS):
+        warnings.warn(
+            f"After the update, the model errs on a new record by {sizes.max():.0f} times its "
+            "noise, so the bands may not hold. Refit: the plant has changed, or its regime.",
+            DataWarning,
+            stacklevel=4,
+        )

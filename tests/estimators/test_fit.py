@@ -166,6 +166,12 @@ def test_a_measured_signal_schedules_the_model_without_being_an_input(scheduling
         assert model.model_.matrices([60])[0].item() == pytest.approx(0.75, abs=0.01)
 
 
+def test_a_scheduling_signal_that_never_moves_is_warned_of():
+    u, y = record(plants.linear, 200)
+    with pytest.warns(DataWarning, match=r"Poor excitation: u\[0\] is constant, so"):
+        lpv(scheduling_features=[0]).fit(np.column_stack([np.full(200, 1500), u]), y)
+
+
 def test_gross_spikes_barely_move_a_robust_fit_or_its_bands(make):
     u, y = record(plants.linear if make is bla else plants.nonlinear, 1500)
     spiked, rng = y.copy(), np.random.default_rng(0)

@@ -8,6 +8,7 @@ from scipy.signal import butter, lfilter
 
 from sklpv import LPVSSRegressor
 from sklpv._linear.basis import basis_directions
+from sklpv.exceptions import DataWarning
 from sklpv.metrics import coverage, in_confidence_region
 from tests import plants
 from tests.plants import NOISE, bla, inputs, lpv, noisy, record, rms
@@ -130,6 +131,16 @@ def test_updating_a_nonlinear_posterior_narrows_the_bands_and_keeps_the_fit(fitt
     assert rms(updated.predict(new) - plants.nonlinear(new)) <= rms(
         fitted_lpv.predict(new) - plants.nonlinear(new)
     )
+
+
+@pytest.mark.filterwarnings("error::sklpv.exceptions.DataWarning")
+@pytest.mark.parametrize("disturbance", ["none", "innovation"])
+def test_an_update_warns_of_a_record_that_contradicts_the_model(disturbance):
+    model = bla(disturbance=disturbance).fit(*record(plants.linear))
+    u, y = record(plants.linear, seed=1)
+    model.update_posterior(u, np.where(np.arange(len(y)) % 5, y, np.nan))
+    with pytest.warns(DataWarning, match="plant has changed"):
+        model.update_posterior(u, 2 * y)
 
 
 def test_an_error_that_an_update_shows_and_cannot_mend_stays_in_the_band(fitted_lpv):
