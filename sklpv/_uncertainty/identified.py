@@ -159,6 +159,27 @@ def conclude(
         fit, raw, records, delay, None if disturbance == "none" else MAX_LAGS, settings
     )
     records = raw.delayed(delay, pasts)
+    identified = _with_posterior(fit, records, disturbance, settings)
+    if _is_imprint_of_fit(identified):
+        identified = _with_posterior(without_disturbance(fit), records, disturbance, settings)
+    return replace(identified, delay=delay, pasts=pasts)
+
+
+def _is_imprint_of_fit(identified: Identified) -> bool:
+    """Whether the ARMA model shows only that the plant's parameters absorbed the slow noise.
+
+    Such a model has a dip at low frequencies, and gains under a nat for each parameter.
+    """
+    structure, innovations = identified.structure, np.sqrt(np.diag(identified.noise_covariance))
+    if structure.corrected or not structure.n_lags:
+        return False
+    arma, n_y = structure.unpack(identified.posterior.theta).arma, structure.n_outputs
+    steady_gains = np.einsum("iki->i", arma.reshape(n_y, structure.n_lags, n_y))
+    gain = identified.counts @ np.log(identified.residual_std / innovations)
+    return bool(np.all(steady_gains < 0) and gain < identified.n_determined)
+
+
+def _with_posterior(fit: Fit, records: Records, disturbance: str, settings: Settings) -> Identified:
     residuals = innovations_of(fit, records, settings.robust)
     if residuals is not None:
         covariance = (
@@ -212,8 +233,6 @@ def conclude(
         counts=np.isfinite(records.y).sum(axis=0),
         residual_std=np.sqrt(np.diag((free_run or residuals).covariance)),
         disturbance=disturbance if disturbed else "none",
-        delay=delay,
-        pasts=pasts,
         unstable=settings.unstable and _grows(fit, at.states, records),
         adaptive=disturbance != "none",
     )
