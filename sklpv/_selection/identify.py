@@ -45,7 +45,7 @@ def identify_linear(
     ]
     rivals += tried.candidates if tried else []
     rivals = sorted((c for c in rivals if c.gain > -CLEAR_GAIN), key=lambda c: -c.gain)
-    if rivals and not (model.white or settings.white):
+    if rivals and not settings.white:
         identified = calibrate(Ensemble.of(rivals, records), identified, search)
     return _outcome(identified, design, reason, search, tried)
 
