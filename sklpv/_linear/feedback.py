@@ -45,6 +45,9 @@ def inspect_loop(records: Records, n_inputs: int) -> Loop:
     hidden, (du, dy) = "autonomous" in laws, _surprises(u[whole, : y.shape[1]], y[whole])
     instant = hidden or "set point" in laws or _jumps_tell_of_a_controller(du, dy)
     (caused, smooth), D = _granger_test(u, y), np.linalg.lstsq(du, dy)[0]
+    # Steps on a fixed clock correlate at its multiples. The outputs stand in for one that lies
+    # just beyond the input's lags, so the test must also hold with fewer.
+    caused &= _granger_test(u[:, : max(lags - 2, y.shape[1])], y)[0]
     if not (instant or np.any(caused & ~smooth)):
         # A smooth input proves no loop, but a slight D may still be a servo's answer to the noise.
         return Loop(feedthrough=not (caused.any() and np.abs(D).max() < _SLIGHT))

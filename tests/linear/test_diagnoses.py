@@ -27,6 +27,15 @@ def test_an_open_loop_shows_no_feedback(case):
     assert not any(inspect_loop(scaled(*case(seed)), 1).feedback for seed in range(5))
 
 
+@pytest.mark.parametrize("hold", [8, 12, 25])
+def test_steps_on_a_fixed_clock_show_no_feedback(hold):
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        u = np.repeat(rng.uniform(-1, 1, 3000 // hold), hold)
+        y = cases.lag(cases.lag(u, 15, 1), 3, 1) + rng.normal(0, 0.001, len(u))
+        assert not inspect_loop(scaled(u[:, None], y), 1).feedback
+
+
 @pytest.mark.parametrize("dither", [0, 0.01, 0.03])
 def test_a_controller_that_acts_within_the_sample_rules_out_feedthrough(dither):
     for seed in range(5):
