@@ -1,15 +1,15 @@
 """The controller as C99 source: `MPC.step`, over CasADi's code for its parts."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from sklpv._export.c import enumerators
 from sklpv._export.casadi import c_numbers, generate_c
 from sklpv._export.kalman import Kalman
+from sklpv.mpc._c_kernels import kernels_of
 from sklpv.mpc._c_solver import SOLVER
-from sklpv.mpc._forecast import forecast
-from sklpv.mpc._qp import HALVINGS, RIDGE, SMALL_CHANGE, Program
+from sklpv.mpc._qp import HALVINGS, SMALL_CHANGE
 
 if TYPE_CHECKING:
     from sklpv.mpc._controller import MPC
@@ -198,7 +198,7 @@ def controller_files(controller: "MPC", name: str) -> dict[str, str]:
             "confidence cannot be exported, since the filter in C has no bands. Build the MPC "
             "without it, and narrow output_bounds by the margin that you need."
         )
-    functions = _kernels(kalman, controller, name)
+    functions = kernels_of(controller, kalman, name)
     kernels, fields = generate_c(list(functions.values()), f"{name}_mpc")
     A = functions["program"].sparsity_out(3)
     (n_x, n_rows), pattern = A.shape, {"row_start": A.colind(), "column": A.row()}
@@ -245,61 +245,3 @@ def controller_files(controller: "MPC", name: str) -> dict[str, str]:
             **fields,
         ),
     }
-
-
-def _kernels(kalman: Kalman, controller: "MPC", name: str) -> dict[str, Any]:
-    program, manipulated, measured = (
-        controller._program,
-        controller._manipulated,
-        controller._measured,
-    )
-    ca, m, n_y = kalman.ca, len(manipulated), len(program.output_weight)
-    sizes = len(kalman.start), m, n_y, n_y, len(measured), program.horizon * m
-    arguments = [ca.MX.sym(f"argument{k}", size) for k, size in enumerate(sizes)]
-    memory, previous, y, setpoint, known, plan = arguments
-    order, inputs = np.argsort(manipulated + measured).tolist(), ca.vertsplit(plan, m)
-
-    def row(u: Any) -> Any:
-        return ca.vertcat(u, known)[order]
-
-    N = program.n_predictions
-    U = ca.horzcat(*(row(inputs[min(k, len(inputs) - 1)]) for k in range(N + 1)))
-    outputs, gradient = forecast(kalman, manipulated, program.horizon, N)(memory, U)
-    errors, moves = outputs - ca.repmat(setpoint, N), plan - ca.vertcat(previous, *inputs[:-1])
-    lower, upper = (np.tile(bound, N) for bound in controller._output_bounds)
-    excess = outputs - ca.fmin(ca.fmax(outputs, lower), upper)
-    cost = ca.dot(errors**2, program.output_weights) + ca.dot(excess**2, program.slack_weights)
-    cost += ca.dot(moves**2, np.tile(program.move_weight, program.horizon))
-    gaps = [lower - outputs, upper - outputs]
-    corrected, _, lost = kalman.correct()(memory, row(previous), y)
-    results = {
-        "correct": [corrected, lost],
-        "program": [cost, *_quadratic_program(ca, program, plan, errors, moves, gradient, gaps)],
-        "cost": [cost],
-        "advance": [kalman.advance()(memory, row(inputs[0]))],
-    }
-    return {key: ca.Function(f"{name}_mpc_{key}", arguments, each) for key, each in results.items()}
-
-
-def _quadratic_program(
-    ca: Any, program: Program, plan: Any, errors: Any, moves: Any, gradient: Any, gaps: list[Any]
-) -> tuple[Any, ...]:
-    """That of `Program.solve`: H, g, A transposed, and the lower and upper limits of A x."""
-    scales, limited = program.scales, np.flatnonzero(program.limited_moves).tolist()
-    G = ca.diag(scales) @ gradient  # transposed
-    weighted = G @ ca.diag(program.output_weights)
-    H = weighted @ G.T + program.move_hessian
-    g = weighted @ errors + ca.sparsify(ca.DM(program.move_gradient)) @ moves
-    n, size, soft = len(scales), ca.mmax(ca.diag(H)), np.flatnonzero(program.slack_weights).tolist()
-    H = ca.diagcat(H / size + RIDGE * ca.DM.eye(n), ca.DM.eye(len(soft)))
-    g = ca.vertcat(g / size, ca.DM(len(soft), 1))
-
-    rows = np.vstack([np.eye(n, n + len(soft)), program.constraints])
-    A, limits = ca.MX(ca.sparsify(ca.DM(rows.T))), []
-    for inputs, steps in zip(program.input_limits, program.move_limits, strict=True):
-        limits.append([(inputs - plan) / scales, ((steps - moves) / scales)[limited, :]])
-    if soft:
-        unit = ca.sqrt(program.slack_weights[soft] / size)
-        A[:n, -len(soft) :] = G[:, soft] @ ca.diag(unit)
-        limits = [[*side, unit * gap[soft]] for side, gap in zip(limits, gaps, strict=True)]
-    return ca.densify(H), ca.densify(g), A, *(ca.densify(ca.vertcat(*side)) for side in limits)
