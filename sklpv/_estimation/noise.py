@@ -12,6 +12,7 @@ MIN_VARIANCE = 1e-14  # of scaled outputs; keeps noise-free data finite
 _OUTLIER_SIGMAS = 5.0
 _MAD_TO_STD = 1.4826
 _NEIGHBOURS = 7
+_N_CODES = 3  # at most, on either side of the true values
 
 
 @dataclass(frozen=True)
@@ -85,25 +86,33 @@ def inliers(residuals: Array) -> Array:
 
 
 def fault_codes(y: Array) -> Array:
-    """Which entries hold an extreme value far from all the others, as a logger's -999 is."""
+    """Which entries repeat a value that lies far from the others, as a logger's -999 does."""
     marked = np.zeros(y.shape, bool)
     for column, mark in zip(y.T, marked.T, strict=True):
-        values = np.unique(column[np.isfinite(column)])
+        values, counts = np.unique(column[np.isfinite(column)], return_counts=True)
         if len(values) > 2 * _NEIGHBOURS:  # fewer could be the levels of a coarse sensor
-            low, high = values[1], values[-2]
-            mark[:] = np.abs(column - column.clip(low, high)) > _OUTLIER_SIGMAS * (high - low)
+            low, high = values[_N_CODES], values[-1 - _N_CODES]
+            far = np.abs(values - values.clip(low, high)) > _OUTLIER_SIGMAS * (high - low)
+            mark[:] = np.isin(column, values[far & (counts > 1)])
     return marked
 
 
-def drop_spikes(y: Array) -> Array:
-    """Mark as missing what stands far from its neighbours' median, before any model exists."""
+def drop_spikes(y: Array, v: Array) -> Array:
+    """Mark as missing what stands far from its neighbours' median, before any model exists.
+
+    What follows a pulse in the inputs v may be the plant's answer to it, and stays.
+    """
     y, jumps = np.where(fault_codes(y), np.nan, y), np.full(y.shape, np.nan)
     for column, jump in zip(y.T, jumps.T, strict=True):
         present = np.isfinite(column)
         jump[present] = column[present] - median_filter(column[present], _NEIGHBOURS, mode="mirror")
     step = np.nanquantile(np.abs(jumps), 0.9, axis=0)
     spread = np.subtract(*np.nanquantile(y, [0.9, 0.1], axis=0))
-    return np.where(np.abs(jumps) > np.maximum(_OUTLIER_SIGMAS * step, spread / 2), np.nan, y)
+    gross = np.abs(jumps) > np.maximum(_OUTLIER_SIGMAS * step, spread / 2)
+    low, high = np.quantile(v, [0.1, 0.9], axis=0)
+    pulses = np.any(np.abs(v - v.clip(low, high)) > _OUTLIER_SIGMAS * (high - low), axis=1)
+    answers = np.convolve(pulses, np.ones(_NEIGHBOURS))[: len(y), None] > 0
+    return np.where(gross & ~answers, np.nan, y)
 
 
 def spikes(y: Array, errors: Array) -> Array:

@@ -168,7 +168,7 @@ class StateSpaceRegressor(Predicting):
         scheduling_columns: tuple[int, ...] = (),
     ) -> Units:
         held, y = inputs.layout.hold(inputs.X), inputs.layout.to_grid(outputs.y)
-        y = noise.drop_spikes(y) if self.loss == "robust" else y
+        y = noise.drop_spikes(y, held) if self.loss == "robust" else y
         X, box = Scale.standard(held, self.fit_intercept), Scale.to_unit_box(held)
         for k in scheduling_columns:
             X.centre[k], X.spread[k] = box.centre[k], box.spread[k]

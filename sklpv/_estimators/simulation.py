@@ -195,7 +195,7 @@ class Simulator:
 
     def _observed_start(self, v: Array, y: Array, with_bands: bool) -> Start:
         if self.fitted.robust and np.isfinite(y).sum(axis=0).min() >= 7:
-            y = noise.drop_spikes(y)
+            y = noise.drop_spikes(y, v)
         return self.predictor.start.observed(v, y, with_bands)
 
     def _given_start(self, x0: Any) -> Start:

@@ -155,7 +155,7 @@ def restate(fit: Fit, records: Records) -> Fit:
 
 
 def despiked(records: Records, robust: bool) -> Records:
-    return replace(records, y=noise.drop_spikes(records.y)) if robust else records
+    return replace(records, y=noise.drop_spikes(records.y, records.v)) if robust else records
 
 
 def _solve_linear_terms(

@@ -29,7 +29,7 @@ def fold_in(model: Identified, record: Records, robust: bool) -> Identified:
     """Update the Gaussian by the record's linearisation, with its initial state unknown."""
     structure, n = model.structure, model.structure.order
     posterior = replace(model.posterior, root=model.root_in_fixed_basis())
-    clean = noise.drop_spikes(record.y) if robust else record.y
+    clean = noise.drop_spikes(record.y, record.v) if robust else record.y
     start = Predictor(model, calibrated=False).start.observed(record.v, clean, False)
     record = Records.single(record.v, clean if structure.has_disturbance else record.y)
     record = record.delayed(model.delay, start.past[None])

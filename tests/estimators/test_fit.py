@@ -188,11 +188,20 @@ def test_gross_spikes_barely_move_a_robust_fit_or_its_bands(make):
 @pytest.mark.parametrize("rows", [slice(200, 204), slice(0, 30), slice(400, 600)])
 def test_a_fault_code_of_any_length_is_dropped_by_a_robust_fit_or_else_warned_of(rows):
     (u, y), new = record(plants.linear), inputs(300, 1)
-    y[rows] = -999
+    y[rows] = np.resize([-999, -888], len(y[rows]))
     model = BLAEstimator(loss="robust", random_state=0).fit(u, y)
     assert rms((model.predict(new) - plants.linear(new))[30:]) < NOISE / 2
     with pytest.warns(DataWarning, match=f"^{rows.stop - rows.start} .*fault code"):
         bla().fit(u, y)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_robust_fit_keeps_the_answers_to_a_pulse_test(seed):
+    u = np.where(np.arange(600) % 100 == 50, 1.0, 0.0)
+    y = noisy(lfilter([0, 1], [1, -0.2], u), seed, 0.01)
+    y[320] = 30
+    model = BLAEstimator(loss="robust", random_state=0).fit(u[:, None], y)
+    assert model.to_control().dcgain() == pytest.approx(1.25, abs=0.05)
 
 
 @pytest.mark.filterwarnings("error::sklpv.exceptions.DataWarning")
