@@ -118,7 +118,8 @@ class Program:
 
     @cached_property
     def limited_moves(self) -> Array:
-        return np.isfinite(self.move_limits).sum(axis=0) > 0
+        """Not those of a pinned input, on whose redundant equalities DAQP fails."""
+        return np.isfinite(self.move_limits).any(axis=0) & np.less(*self.input_limits)
 
     @cached_property
     def constraints(self) -> Array:

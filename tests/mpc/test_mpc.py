@@ -287,6 +287,13 @@ def test_labelled_limits_and_weights_are_matched_by_name(fitted_bla):
         MPC(fitted_bla, input_bounds=(-1, upper.rename({inputs[0]: "typo"})))
 
 
+def test_a_pinned_input_leaves_the_other_free(fitted_bla):
+    bounds = [-1, 0.3], [1, 0.3]
+    plain = MPC(fitted_bla, input_bounds=bounds)
+    doubly = MPC(fitted_bla, input_bounds=bounds, move_bounds=([-9, 0], [9, 0]))
+    assert_allclose(doubly.step([0, 0], [1, 1]), plain.step([0, 0], [1, 1]))
+
+
 def test_a_pair_of_limits_for_each_of_two_signals_is_warned_of(fitted_bla):
     with pytest.warns(UserWarning, match=re.escape("pass [[0.0, 0.0], [5.0, 10.0]]")):
         MPC(fitted_bla, input_bounds=[(0, 5), (0, 10)])
