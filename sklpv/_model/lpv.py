@@ -211,7 +211,7 @@ class LPVModel:
                     return x, self.step(x, u)[1]
         raise ValueError(
             f"Found no equilibrium for u={u!r}. The model may integrate this input; "
-            "otherwise pass an x_guess, such as a state from `simulate`."
+            "otherwise give `equilibrium` an x_guess, or ask `operating_point` for a y."
         )
 
     def to_control(self) -> "control.NonlinearIOSystem":

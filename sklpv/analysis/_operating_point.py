@@ -94,6 +94,7 @@ def operating_point(
         :class:`~sklpv.exceptions.DataWarning` outside its training regime.
     u : array-like of shape (n_features,), optional
         The constant row of X. Together with `y`, NaN marks the entries to be found.
+        If it has several equilibria, one is returned: pass `y` to choose.
     y : array-like of shape (n_outputs,), optional
         The wanted output, with NaN for any that may settle where it will. If several
         inputs give it, the search prefers one in the training range.

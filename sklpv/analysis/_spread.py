@@ -49,19 +49,22 @@ def standard_deviation(estimator: Any, nominal: SteadyState, x: Array, u: Array)
             ahead, behind = (change(_near(model, x[: model.n_states], u)) for model in pair)
             variance += ((ahead - behind) / (2 * _STEP)) ** 2
         for weight, model in posterior._ensemble():
-            if rests := list(_equilibria(model, u)):
-                rest = min(rests, key=lambda pair: np.linalg.norm(pair[1] - nominal.y))[0]
-                variance += weight * change(steady_state(model, rest, u)) ** 2
+            rests = list(_equilibria(model, u))
+            if np.any(nominal.time_constants < 0):  # a stable one is on another branch
+                rests = [rest for rest in rests if np.any(rest.time_constants < 0)]
+            if rests:
+                nearest = min(rests, key=lambda rest: np.linalg.norm(rest.y - nominal.y))
+                variance += weight * change(nearest) ** 2
     y, gain, times = np.split(np.sqrt(variance), np.cumsum([nominal.y.size, nominal.gain.size]))
     return SteadyState(y, gain.reshape(nominal.gain.shape), times)
 
 
-def _equilibria(model: LPVModel, u: Array) -> Iterator[tuple[Array, Array]]:
+def _equilibria(model: LPVModel, u: Array) -> Iterator[SteadyState]:
     """Where the model settles, and those that Newton's method finds across its whitened states."""
     axes = np.eye(model.n_states)
     for guess in None, 0 * axes[0], *axes, *-axes:
         with suppress(ValueError):
-            yield model.equilibrium(u, guess)
+            yield steady_state(model, model.equilibrium(u, guess)[0], u)
 
 
 def _paired(times: Array, nominal: Array, dt: float) -> Array:
