@@ -61,9 +61,14 @@ class Kalman:
         first = (past.shape[1] - self.lags).tolist()
         return self.ca.vertcat(*(both[j, k : k + n] for j, k in enumerate(first)))
 
-    def correct(self, name: str = "correct") -> Any:
-        """(memory, u, y) -> the memory, the y that it expected, and whether it had to restart."""
+    def correct(self, name: str = "correct", *, wary: bool = False) -> Any:
+        """(memory, u, y) -> the memory, the y that it expected, and whether it had to restart.
+
+        If `wary`, a nonlinear model takes no innovation beyond both the output's spread and its
+        own band. One glitch could throw its drift where the model misleads a controller for good.
+        """
         # JAX is slow to import.
+        from sklpv._forecasting.forecaster import OUTLIER
         from sklpv._kernels.xla.kalman import _JITTER, _LOST, _UNDERWEIGHTING
 
         ca, scale, n_y = self.ca, self.units.y, self.structure.n_outputs
@@ -82,8 +87,12 @@ class Kalman:
         C = ca.diag(1 / scale.spread) @ C
         seen = C @ P @ C.T
         innovation = (y - expected) / scale.spread
+        std, limit = ca.sqrt(ca.diag(seen + self.constants.noise)), None
         if np.isfinite(self.constants.largest):
-            limit = float(self.constants.largest) * ca.sqrt(ca.diag(seen + self.constants.noise))
+            limit = float(self.constants.largest) * std
+        elif wary and self.structure.n_scheduling:
+            limit = ca.fmax(OUTLIER * std, 1)
+        if limit is not None:
             innovation = ca.fmin(ca.fmax(innovation, -limit), limit)
         mask = ca.diag(measured)
         H = mask @ (C + np.eye(n_y, C.shape[1], C.shape[1] - n_y))

@@ -25,7 +25,7 @@ LOST = (
     "model was trained on: check their units, or train on data like them."
 )
 _DIRECTIONS = 24
-_OUTLIER = 5.0  # standard deviations, for a robust model
+OUTLIER = 5.0  # standard deviations, for a robust model
 
 
 class Forecaster:
@@ -56,7 +56,7 @@ class Forecaster:
             np.eye(len(drift))[:, drift > 0],
             steps**2,
             prior,
-            np.array(_OUTLIER if robust else np.inf),
+            np.array(OUTLIER if robust else np.inf),
             np.array(FADING if adaptive and model.calibration.revision > 4 else 1.0),
         )
 

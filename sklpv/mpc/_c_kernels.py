@@ -34,7 +34,7 @@ def kernels_of(controller: "MPC", kalman: Kalman, name: str) -> dict[str, Any]:
     cost = ca.dot(errors**2, program.output_weights) + ca.dot(excess**2, program.slack_weights)
     cost += ca.dot(moves**2, np.tile(program.move_weight, program.horizon))
     gaps = [lower - outputs, upper - outputs]
-    corrected, _, lost = kalman.correct()(memory, row(previous), y)
+    corrected, _, lost = kalman.correct(wary=True)(memory, row(previous), y)
     results = {
         "correct": [corrected, lost],
         "program": [cost, *_quadratic_program(ca, program, plan, errors, moves, gradient, gaps)],

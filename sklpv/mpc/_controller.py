@@ -164,7 +164,8 @@ class MPC:
             scale=scale,
         )
 
-        self._correct, self._advance = Buffered(kalman.correct()), Buffered(kalman.advance())
+        self._correct = Buffered(kalman.correct(wary=True))
+        self._advance = Buffered(kalman.advance())
         self._predict = Buffered(forecast(kalman, self._manipulated, horizon, n_predictions))
         usual = training_inputs(estimator).mean(axis=0)[self._manipulated]
         self._usual_input = usual.clip(*self._program.input_bounds)

@@ -11,7 +11,7 @@ from sklpv.mpc import MPC
 from tests import plants
 from tests.analysis import fits
 from tests.export.test_exports import compiled
-from tests.mpc.test_mpc import close_loop, nonlinear
+from tests.mpc.test_mpc import close_loop, lag, lag_record, nonlinear
 
 
 class CController:
@@ -98,9 +98,16 @@ def test_trouble_is_reported_and_the_input_stays_safe(fitted_lpv, tmp_path):
     assert abs(exported.step(1e9, 0.2)) <= 1
     assert exported.codes[:4] == [-1, -1, 0, 2]
     assert close_loop(exported, nonlinear, [0.2] * 60)[0][-1] == pytest.approx(0.2, abs=0.01)
-    assert exported.codes[5] == 1
     symbols = subprocess.check_output(["nm", tmp_path / "plant_mpc.so"], text=True)
     assert not any(word in symbols for word in ("alloc", "printf", "puts"))
+
+
+def test_a_state_that_ran_away_starts_afresh_and_says_so(tmp_path):
+    model = plants.bla(n_states=1, feedthrough=False).fit(*lag_record())
+    exported = CController(MPC(model, 5, input_bounds=(-1, 1)), tmp_path)
+    assert abs(exported.step(1e9, 0.2)) <= 1
+    assert close_loop(exported, lag, [0.2] * 60)[0][-1] == pytest.approx(0.2, abs=0.01)
+    assert exported.codes[1] == 1
 
 
 def test_what_cannot_be_exported_is_refused(fitted_lpv, tmp_path):

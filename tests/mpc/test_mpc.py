@@ -13,7 +13,7 @@ from scipy.signal import lfilter
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from sklpv import BLAEstimator
+from sklpv import BLAEstimator, LPVSSRegressor
 from sklpv.exceptions import DivergenceWarning
 from sklpv.mpc import MPC
 from tests import plants
@@ -285,6 +285,16 @@ def test_labelled_limits_and_weights_are_matched_by_name(fitted_bla):
     assert_allclose(turned.step([0, 0], [3, 1]), plain.step([0, 0], [3, 1]))
     with pytest.raises(ValueError, match="exactly the labels"):
         MPC(fitted_bla, input_bounds=(-1, upper.rename({inputs[0]: "typo"})))
+
+
+def test_one_glitch_does_not_lock_a_nonlinear_loop_at_a_limit():
+    u = np.repeat(np.random.default_rng(0).uniform(-1, 1, 60), 10)
+    y = lfilter([0, 0.2], [1, -0.8], np.tanh(1.5 * u))
+    model = LPVSSRegressor(random_state=0).fit(u[:, None], plants.noisy(y, 0, 0.01))
+    controller, x = MPC(model, input_bounds=(-1, 1)), 0.0
+    for k in range(150):
+        x = 0.8 * x + 0.2 * np.tanh(1.5 * controller.step(-999 if k == 30 else x, 0.5)[0])
+    assert x == pytest.approx(0.5, abs=0.01)
 
 
 def test_a_pinned_input_leaves_the_other_free(fitted_bla):
