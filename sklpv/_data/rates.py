@@ -50,7 +50,7 @@ def check_rate(seen: Sampling, fitted: Sampling, strict: bool) -> None:
 
 def warn_of_earlier_outputs(y_init: Any, X: Any) -> None:
     """Rows are matched by position, but pandas indexes can show that this was not meant."""
-    with suppress(AttributeError, IndexError, TypeError):
+    with suppress(AttributeError, IndexError, TypeError, ValueError):  # no such indexes
         last, first, second = y_init.index[-1], X.index[0], X.index[1]
         if last < first < last + 1.5 * (second - first):
             warnings.warn(

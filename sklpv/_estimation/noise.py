@@ -107,12 +107,15 @@ def drop_spikes(y: Array, v: Array) -> Array:
         present = np.isfinite(column)
         jump[present] = column[present] - median_filter(column[present], _NEIGHBOURS, mode="mirror")
     step = np.nanquantile(np.abs(jumps), 0.9, axis=0)
-    spread = np.subtract(*np.nanquantile(y, [0.9, 0.1], axis=0))
-    gross = np.abs(jumps) > np.maximum(_OUTLIER_SIGMAS * step, spread / 2)
-    low, high = np.quantile(v, [0.1, 0.9], axis=0)
-    pulses = np.any(np.abs(v - v.clip(low, high)) > _OUTLIER_SIGMAS * (high - low), axis=1)
+    gross = np.abs(jumps) > np.maximum(_OUTLIER_SIGMAS * step, _central_range(y) / 2)
+    moves = np.abs(v - median_filter(v, (_NEIGHBOURS, 1), mode="mirror"))
+    pulses = np.any(moves > _OUTLIER_SIGMAS * _central_range(v), axis=1)
     answers = np.convolve(pulses, np.ones(_NEIGHBOURS))[: len(y), None] > 0
     return np.where(gross & ~answers, np.nan, y)
+
+
+def _central_range(values: Array) -> Array:
+    return np.subtract(*np.nanquantile(values, [0.9, 0.1], axis=0))
 
 
 def spikes(y: Array, errors: Array) -> Array:

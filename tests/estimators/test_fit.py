@@ -6,6 +6,7 @@ from scipy.signal import lfilter
 from sklearn.exceptions import ConvergenceWarning
 
 from sklpv import BLAEstimator, LPVSSRegressor
+from sklpv._estimation.noise import drop_spikes
 from sklpv.exceptions import DataWarning
 from tests import plants
 from tests.plants import NOISE, bla, inputs, lpv, noisy, record, rms
@@ -193,6 +194,13 @@ def test_a_fault_code_of_any_length_is_dropped_by_a_robust_fit_or_else_warned_of
     assert rms((model.predict(new) - plants.linear(new))[30:]) < NOISE / 2
     with pytest.warns(DataWarning, match=f"^{rows.stop - rows.start} .*fault code"):
         bla().fit(u, y)
+
+
+def test_a_short_rest_before_a_step_is_no_pulse_that_would_excuse_a_spike():
+    u = 1.0 * (np.arange(300) >= 20)
+    y = noisy(lfilter([0, 0.2], [1, -0.8], u), 0, 0.01)
+    y[10] = 30
+    assert np.isnan(drop_spikes(y[:, None], u[:, None])[10, 0])
 
 
 @pytest.mark.parametrize("seed", range(3))
