@@ -1,6 +1,7 @@
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy.stats import norm
@@ -55,6 +56,15 @@ def test_the_region_uses_the_correlation_and_the_measured_outputs_only():
 def test_an_undefined_metric_is_an_error(y, mean, message):
     with pytest.raises(ValueError, match=message):
         metrics.best_fit_rate(y, mean)
+
+
+def test_tables_with_their_columns_in_another_order_are_refused():
+    y = pd.DataFrame({"level": [1.0, 2.0], "flow": [10.0, 30.0]})
+    with pytest.raises(ValueError, match=r"y_pred are \['flow', 'level'\].*Reorder"):
+        metrics.root_mean_squared_error(y, y[["flow", "level"]])
+    with pytest.raises(ValueError, match="y_std are"):
+        metrics.coverage(y, y, y[["flow", "level"]])
+    assert metrics.root_mean_squared_error(y, (y + 1).add_suffix("_predicted")) == 1
 
 
 def test_the_scorer_sets_the_state_from_the_warmup_and_does_not_score_it(fitted_lpv):

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import stats
 
+from sklpv._data import frames
 from sklpv._data.tables import read_outputs
 from sklpv._estimators.arguments import check_confidence
 from sklpv._typing import Array
@@ -135,7 +136,13 @@ def in_confidence_region(
 
 
 def _pair(y_true: ArrayLike, other: ArrayLike, name: str = "y_pred") -> tuple[Array, Array]:
-    y, values = read_outputs(y_true, "y_true").y, np.asarray(other, float)
+    outputs, values = read_outputs(y_true, "y_true"), np.asarray(other, float)
+    y, ours, theirs = outputs.y, outputs.names or (), frames.names(frames.as_columns(other) or [])
+    if theirs and theirs != ours and set(theirs) == set(ours):
+        raise ValueError(
+            f"The columns of {name} are {list(theirs)}, but those of y_true are {list(ours)}. "
+            "Reorder them."
+        )
     if values.ndim not in (1, 2) or values.reshape(len(values), -1).shape != y.shape:
         raise ValueError(
             f"{name} has shape {values.shape}, which does not match y_true's {np.shape(y_true)}."
