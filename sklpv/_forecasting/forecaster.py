@@ -11,6 +11,7 @@ from sklpv._estimation.records import Records, delay
 from sklpv._kernels.chunks import COMPILED_CHUNK, chunks, pad
 from sklpv._kernels.xla import kalman
 from sklpv._kernels.xla.adaptation import FADING, Hypotheses
+from sklpv._kernels.xla.forecasts import forecast_chunk
 from sklpv._kernels.xla.kalman import Constants, Estimate, Forecast
 from sklpv._kernels.xla.packing import packed
 from sklpv._kernels.xla.recursions import call
@@ -86,7 +87,7 @@ class Forecaster:
             n, further = rows.stop - rows.start, slice(rows.start, rows.start + reach)
             signals = pad(v[further], reach), pad(y[rows], size), pad(vague[further], reach)
             state, forecast, lost = call(
-                kalman.forecast_chunk, self.structure, self.constants, state, n, horizon, *signals
+                forecast_chunk, self.structure, self.constants, state, n, horizon, *signals
             )
             parts.append(Forecast(forecast.mean[:n], forecast.variance[:n]))
             was_lost |= lost.any()

@@ -25,6 +25,27 @@ def test_the_filter_agrees_with_predict_ahead(name):
         assert_allclose(found, expected[:, horizon - 1 :][:, :65], rtol=1e-8, atol=1e-10)
 
 
+def test_they_also_agree_on_a_model_large_enough_for_library_products():
+    u, y = shaken(400, 0)
+    model = bla(n_states=32, disturbance="none", max_iter=1).fit(u, y)
+    running = model.make_filter()
+    for sample in zip(u[:40], y[:40], strict=True):
+        running.update(*sample)
+    expected = np.array(running.forecast(u[40:47], return_std=True))[:, -1]
+    found = np.array(model.predict_ahead(u[:47], y[:47], 7, return_std=True))[:, -1]
+    assert_allclose(found, expected, rtol=1e-7)
+
+
+def test_the_adjoint_counts_a_drifting_input_as_the_filter_does():
+    forecaster = model_of("late").make_filter(drift=[0.5, 0.001])._forecaster
+    prior, v = forecaster.constants.prior, np.random.default_rng(0).normal(size=(9, 2))
+    vague = np.arange(9) < forecaster.n_past
+    stepped = np.array(forecaster.run(prior, v, None, vague, 1))
+    for horizon in range(2, 10):
+        jumped = np.array(forecaster.run(prior, v, np.full((1, 2), np.nan), vague, horizon))
+        assert_allclose(jumped[:, 0], stepped[:, horizon - 1], rtol=1e-8)
+
+
 def test_the_head_of_the_state_is_that_of_the_public_model():
     u, y = new_record("late", 100)
     model = bla(delay=[3, 0], disturbance="none").fit(u, y)
