@@ -11,6 +11,8 @@ from sklpv._typing import Array
 
 def as_frame(table: Any) -> nw.DataFrame[Any] | None:
     """Return None for what is no data frame, such as an array."""
+    if isinstance(table, np.ndarray):  # narwhals is slow to say so, and a filter asks each sample
+        return None
     arrow = sys.modules.get("pyarrow")
     if arrow and isinstance(table, arrow.RecordBatch):  # which narwhals does not know
         table = arrow.Table.from_batches([table])
