@@ -40,7 +40,7 @@ def select(
     past = rows[:, None] - np.arange(1, max_lags + 1)
     targets, weights = w[rows], weights[rows]
     for pole in ma_poles:
-        d = _moving_average(w, pole, excerpt.starts).take(past, axis=0).reshape(len(rows), -1)
+        d = moving_average(w, pole, excerpt.starts).take(past, axis=0).reshape(len(rows), -1)
         factors = _regressions(d, targets, weights)
         # The rows of a Cholesky factor hold the residuals of every lower order.
         squares = np.array([np.cumsum(R[::-1, -1] ** 2)[::-1][sizes] for R in factors])
@@ -66,7 +66,7 @@ def _regressions(d: Array, w: Array, weights: Array) -> list[Array]:
     return factors
 
 
-def _moving_average(w: Array, pole: float, starts: Array) -> Array:
+def moving_average(w: Array, pole: float, starts: Array) -> Array:
     first = first_rows(starts, len(w))
     recursion = Recursion(np.array([[pole]]), first)
     return np.column_stack([recursion.forward(g * np.where(first, 1, 1 - pole)) for g in w.T])

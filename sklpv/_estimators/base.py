@@ -203,7 +203,7 @@ class StateSpaceRegressor(Predicting):
             delay = (
                 (0,) * template.n_inputs
                 if self.n_states
-                else estimate_delays(clean, template.n_inputs)
+                else estimate_delays(clean, template.n_inputs, loop.feedthrough)
             )
         feedthrough = loop.feedthrough if self.feedthrough == "auto" else bool(self.feedthrough)
         white = self.disturbance == "none" or settings.noise_covariance is not None

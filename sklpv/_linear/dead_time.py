@@ -1,73 +1,105 @@
-"""The dead time of each input, from ARX models whose input lags slide along."""
+"""The dead time of each input, from ARX models whose input lags slide along.
 
-from dataclasses import replace
+Where a slow plant is sampled fast, an input does less in a few rows than the noise. So the lags
+are Laguerre filters, which see as far back as their pole says (Wahlberg, "System identification
+using Laguerre models", 1991). The BIC chooses the pole, the order and the delay together.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
+from sklpv._estimation.arma import moving_average
+from sklpv._estimation.noise import correlate
 from sklpv._estimation.records import Records
 from sklpv._linear.arx import RIDGE, affordable_lags
-from sklpv._linear.subspace import flat, windows
+from sklpv._linear.subspace import bridged, flat
 from sklpv._typing import Array
 
 MAX_DELAY = 250
-_LAGS = 8
-_SIGNIFICANT = 12.0  # a χ² that chance seldom reaches, with a degree of freedom or two
+_ORDER = 4
+_MEMORIES = 1, 3, 9, 27, 81  # of the filters, in rows; the first gives plain lags
+_MAX_ROWS, _N_PIECES = 12_000, 4
+_FAINT = 20.0  # in the BIC; on real records an idle input gains that at some lag by chance
+_ONE_RECORD = np.zeros(1, int)
 
 
-def estimate_delays(records: Records, n_inputs: int) -> tuple[int, ...]:
+def estimate_delays(records: Records, n_inputs: int, feedthrough: bool = True) -> tuple[int, ...]:
     """Return, for each input, how many samples of delay leave a strictly proper response."""
+    longest = min(MAX_DELAY, int(np.median(records.lengths)) // 5)
     # The line across a slow output's gaps rises before its cause does.
     counts = np.isfinite(records.y).sum(axis=0)
     records = replace(records, y=records.y[:, 2 * counts >= counts.max()])
-    lags, delays = affordable_lags(records, n_inputs, _LAGS), [0] * n_inputs
-    longest = min(MAX_DELAY, int(np.median(records.lengths)) // 5)
-    if lags < 1 or longest < 2:
-        return tuple(delays)
-    padded = _at_rest_before(records, longest)
-    v, y = (w[:, ::-1] for w in windows(padded, longest + lags + 2, n_recent=lags + 1))
-    if len(v) < 4 * (lags + 1) * (n_inputs + y.shape[2]):
-        return tuple(delays)
-    # Twice over, since an input is clearer once the others are placed.
-    for j in [*range(n_inputs)] * min(n_inputs, 2):
-        others = [v[:, d : d + lags + 1, k] for k, d in enumerate(delays) if k != j]
-        known = np.hstack([np.ones((len(v), 1)), flat(y[:, 1:]), *others])
-        delays[j] = max(_first_lag(known, v[:, :, j], y[:, 0], lags + 2) - 1, 0)
-    return tuple(min(d, longest) for d in delays)
+    records = records.excerpt(_MAX_ROWS, _N_PIECES)[0]
+    order = affordable_lags(records, n_inputs, _ORDER)
+    y, usable = bridged(records, order + 1)
+    if order < 1 or longest < 2 or usable.sum() < 4 * (order + 1) * (n_inputs + y.shape[1]):
+        return (0,) * n_inputs
+    records = Records(records.v[:, :n_inputs], np.nan_to_num(y), records.starts)
+    poles = [1 - 1 / memory for memory in _MEMORIES if 2 * memory <= longest]
+    models = [_LaguerreArx.of(records, usable, pole, order, longest + 2) for pole in poles]
+    soonest = int(not feedthrough)
+    first_lags = [soonest] * n_inputs
+    for _ in range(min(n_inputs, 2)):  # an input is clearer once the others are placed
+        for j in range(n_inputs):
+            bic = np.min([model.bic(j, first_lags) for model in models], axis=0)
+            bic, without = bic[:-1], bic[-1]
+            bic[2:] += 2 * np.log(longest)  # what the best of so many delays gains by chance
+            best = soonest + int(np.argmin(bic[soonest:]))
+            first_lags[j] = best if bic[best] < without - _FAINT else soonest
+        if max(first_lags) < 2:
+            break
+    return tuple(max(lag - 1, 0) for lag in first_lags)
 
 
-def _at_rest_before(records: Records, n_rows: int) -> Records:
-    """Hold each record's first row before it, so that a step at its start is not lost."""
-    counts = np.ones(len(records), int)
-    counts[records.starts] += n_rows
-    starts = records.starts + n_rows * np.arange(len(records.starts))
-    v, y = (np.repeat(signal, counts, axis=0) for signal in (records.v, records.y))
-    return Records(v, y, starts)
+@dataclass(frozen=True)
+class _LaguerreArx:
+    """The regressors for one pole, shaped (rows, filters, signals).
 
+    Each record follows `n_lags` rows that hold its first, so that a step at its start is not lost.
+    """
 
-def _first_lag(known: Array, lagged: Array, y: Array, width: int) -> int:
-    """Place the window of `width` lags that explains y best, and drop its idle first lags."""
-    n, n_lags, both = len(y), lagged.shape[1], np.hstack([lagged, y])
-    cross, ridge = known.T @ both, RIDGE * n
-    gram = both.T @ both - cross.T @ np.linalg.solve(
-        known.T @ known + ridge * np.eye(len(cross)), cross
-    )
-    gram += ridge * np.eye(len(gram))
+    u: Array
+    past_y: Array
+    y: Array
+    usable: Array  # 1 for the rows that enter the regression, else 0
+    n_lags: int
 
-    def deviance(first: int, stop: int) -> float:
-        c = gram[first:stop, n_lags:]
-        explained = np.sum(c * np.linalg.solve(gram[first:stop, first:stop], c), axis=0)
-        return float(n * np.log(np.maximum(np.diag(gram)[n_lags:] - explained, ridge)).sum())
+    @classmethod
+    def of(cls, records: Records, usable: Array, pole: float, order: int, n_lags: int) -> Self:
+        """A chain of equal first-order lags spans the same signals as Laguerre's filters."""
+        signals, chain = np.hstack([records.v, records.y]), []
+        previous = np.arange(len(records)) - (records.ages > 0)
+        for _ in range(order):
+            chain.append(moving_average(signals, pole, records.starts))
+            signals = chain[-1][previous]
+        u, y = np.split(np.stack(chain, axis=1), [records.v.shape[1]], axis=2)
+        rows = np.repeat(np.arange(len(records)), np.where(records.ages == 0, n_lags + 1, 1))
+        return cls(u[rows], y[previous[rows]], records.y[rows], usable[rows].astype(float), n_lags)
 
-    deviances = np.array([deviance(k, k + width) for k in range(n_lags - width + 1)])
-    # The best of many windows gains by chance, so a late one must beat the first by the BIC.
-    start, price = int(np.argmin(deviances)), width * y.shape[1] * np.log(n)
-    if deviances[0] - deviances[start] < price:
-        start = 0
-    if deviance(0, 0) - deviances[start] < price:
-        return 0
-    stop, first = start + width, max(start - width, 0)
-    whole = deviance(first, stop)
-    for dropped, k in enumerate(range(first + 1, stop), 1):
-        if deviance(k, stop) - whole > _SIGNIFICANT + 2 * y.shape[1] * dropped:
-            return k - 1
-    return stop - 1
+    def bic(self, j: int, first_lags: list[int]) -> Array:
+        """That of the best order, with input j from each lag on, and last without that input."""
+        n, n_y, own = self.usable.sum(), self.y.shape[1], self.u[..., j]
+        others = [np.roll(self.u[..., k], lag, 0) for k, lag in enumerate(first_lags) if k != j]
+        known, ridge, bics = np.dstack([self.past_y, *others]), RIDGE * n, []
+        fixed = np.column_stack([self.y, np.ones(len(own)), flat(known)]) * self.usable[:, None]
+        # The Gram matrix of [fixed, own] at each lag. Only the corner is the same for all.
+        corner = fixed.T @ fixed + ridge * np.eye(fixed.shape[1])
+        cross = self._slide(fixed[:, None], own[..., None])
+        squares = self._slide(self.usable[:, None, None], own[:, None] * own[..., None])
+        for order in range(1, own.shape[1] + 1):
+            y, k = slice(n_y), slice(n_y, n_y + 1 + order * known.shape[2])
+            inverse, c = np.linalg.inv(corner[k, k]), cross[:, :order]
+            left = np.diag(corner[y, y] - corner[y, k] @ inverse @ corner[k, y])
+            weights = c[..., k] @ inverse
+            gram = squares[:, :order, :order] - weights @ c[..., k].mT + ridge * np.eye(order)
+            pull = c[..., y] - weights @ corner[k, y]
+            explained = np.sum(pull * np.linalg.solve(gram, pull), axis=1)
+            errors = np.maximum(np.vstack([left - explained, left]), ridge)
+            size = n_y * (len(inverse) + np.append(np.full(self.n_lags, order), 0))
+            bics.append(n * np.log(errors).sum(axis=1) + size * np.log(n))
+        return np.min(bics, axis=0)
+
+    def _slide(self, fixed: Array, sliding: Array) -> Array:
+        return correlate(fixed, sliding, _ONE_RECORD, self.n_lags)

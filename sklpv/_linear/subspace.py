@@ -12,16 +12,21 @@ _MAX_WINDOWS = 5000
 _SHALLOW = 2  # rows from a measurement, which a line always bridges well enough
 
 
-def windows(
-    records: Records, length: int, hold: bool = False, n_recent: int | None = None
-) -> tuple[Array, Array]:
-    """Return evenly spread windows of v and y, shaped (windows, length, channels).
+def windows(records: Records, length: int, hold: bool = False) -> tuple[Array, Array]:
+    """Return evenly spread windows of v and y, shaped (windows, length, channels)."""
+    y, usable = bridged(records, length, hold)
+    last = np.flatnonzero(usable)
+    index = last[:: -(-len(last) // _MAX_WINDOWS) or 1, None] + np.arange(1 - length, 1)
+    return records.v[index], y[index]
 
-    Gaps in y are bridged: by a line, or with `hold` by the last value, so that no row knows of a
-    later one. A window drops out if it reaches far deeper into a gap than the best ones do.
-    With `n_recent`, y has only that many rows, at the end of each window.
+
+def bridged(records: Records, length: int, hold: bool = False) -> tuple[Array, Array]:
+    """Return y without its gaps, and which rows end a usable window of `length` rows.
+
+    A line bridges each gap, or with `hold` the last value, so that no row knows of a later one.
+    A window is of no use if it reaches far deeper into a gap than the best ones do.
     """
-    y, firsts, depths, n_recent = records.y.copy(), [], [], n_recent or length
+    y, depths = records.y.copy(), np.full(len(records), np.inf)
     for rows in records.slices:
         time = np.arange(rows.stop - rows.start)
         measured = np.isfinite(y[rows])
@@ -31,14 +36,10 @@ def windows(
             at = np.maximum.accumulate(time * present) if hold else time
             column[~present] = np.interp(at[~present], time[present], column[present])
         depth = np.max([distance_transform_cdt(~present) for present in measured.T], axis=0)
-        firsts.append(rows.start + time[: len(time) - length + 1])
-        depths.append(sliding_window_view(depth[length - n_recent :], n_recent).max(axis=1))
-    first = np.zeros(0, int)
-    if firsts:
-        depth = np.concatenate(depths)
-        first = np.concatenate(firsts)[depth <= max(2 * np.quantile(depth, 0.25), _SHALLOW)]
-    index = first[:: -(-len(first) // _MAX_WINDOWS) or 1, None] + np.arange(length)
-    return records.v[index], y[index[:, -n_recent:]]
+        depths[rows][length - 1 :] = sliding_window_view(depth, length).max(axis=1)
+    whole = np.isfinite(depths)
+    usual = np.quantile(depths[whole], 0.25) if whole.any() else 0
+    return y, depths <= max(2 * usual, _SHALLOW)
 
 
 def moesp(
