@@ -22,6 +22,10 @@ def begins_still(records: Records) -> bool:
     return all(_is_still(records.v[rows]) or _is_step(records.v[rows]) for rows in records.slices)
 
 
+def is_one_step(records: Records) -> bool:
+    return len(records.starts) == 1 and _is_step(records.v)
+
+
 def if_plausible(
     fit: Fit, records: Records, whole: Records, settings: Settings
 ) -> tuple[Fit, Records]:

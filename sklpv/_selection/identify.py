@@ -8,6 +8,7 @@ import numpy as np
 from sklpv._estimation.fitting import residuals_of
 from sklpv._kernels.structure import Structure
 from sklpv._linear.nonlinearity import LEVEL, p_value
+from sklpv._linear.rest import is_one_step
 from sklpv._selection import final_fit
 from sklpv._selection.linear_search import CLEAR_GAIN, LinearModel, LinearSearch
 from sklpv._selection.nonlinear.ensemble import Ensemble
@@ -45,7 +46,8 @@ def identify_linear(
     ]
     rivals += tried.candidates if tried else []
     rivals = sorted((c for c in rivals if c.gain > -CLEAR_GAIN), key=lambda c: -c.gain)
-    if rivals and not settings.white:
+    # What a fold holds out of a lone step is all there is to know, so its fit is no runner-up.
+    if rivals and not (settings.white or is_one_step(search.records)):
         identified = calibrate(Ensemble.of(rivals, records), identified, search)
     return _outcome(identified, design, reason, search, tried)
 
@@ -63,6 +65,8 @@ def identify(
     records, folds = linear_search.data(delay)
     if not folds or (automatic and np.isfinite(records.y).sum() < _LEAST_MEASUREMENTS):
         return fall_back("the records are too short to test a nonlinear model")
+    if automatic and is_one_step(raw):
+        return fall_back("a linear model can give any response to a single step")
     training = linear_search.training(delay)
     # The test looks close to the linear model, so it is blind to dynamics which that misses whole.
     testable = automatic and not baseline.misses_dynamics
