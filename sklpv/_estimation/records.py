@@ -38,6 +38,12 @@ class Records:
         """The place of each row in its record."""
         return np.arange(len(self)) - np.repeat(self.starts, self.lengths)
 
+    @property
+    def moves_only_between(self) -> bool:
+        """Whether v is constant within each record, but not over all of them."""
+        moves = np.diff(self.v, axis=0)
+        return bool(moves.any() and not moves[self.ages[1:] > 0].any())
+
     @cached_property
     def measured(self) -> Array:
         """y without the guesses, which must not correct a predictor."""

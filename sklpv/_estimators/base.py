@@ -205,7 +205,9 @@ class StateSpaceRegressor(Predicting):
                 if self.n_states
                 else estimate_delays(clean, template.n_inputs, loop.feedthrough)
             )
-        feedthrough = loop.feedthrough if self.feedthrough == "auto" else bool(self.feedthrough)
+        # Without a move, D and each record's initial state can stand in for each other.
+        identifiable = loop.feedthrough and not records.moves_only_between
+        feedthrough = identifiable if self.feedthrough == "auto" else bool(self.feedthrough)
         white = self.disturbance == "none" or settings.noise_covariance is not None
         if loop.unstable and (white or self.disturbance in ("residual", "output")):
             limits.warn_of_unstable_plant()

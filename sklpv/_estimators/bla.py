@@ -123,7 +123,8 @@ class BLAEstimator(_HandsItselfOn, _Transformer):
         data if `n_states` is None too, and is otherwise 0.
     feedthrough : bool or "auto", default="auto"
         Whether the input reaches the output within the same sample, through D.
-        "auto" is True unless the data hint at feedback, where D would learn the controller.
+        "auto" is True unless the data hint at feedback, where D would learn the controller,
+        or each record holds its inputs at one level.
     fit_intercept : bool, default=True
         Whether the equations have offsets. If False, the data are not centred.
     loss : {"squared_error", "robust"}, default="squared_error"

@@ -73,6 +73,14 @@ def warn_of_doubtful_data(
                 DataWarning,
                 stacklevel=2,
             )
+    if records.moves_only_between:
+        warnings.warn(
+            "Poor excitation: the inputs differ between records, but never move within one. Such "
+            "records give the static gains and the poles, and not how a response sets in. Begin "
+            "each log a few rows before its step.",
+            DataWarning,
+            stacklevel=2,
+        )
     if loop.hidden:
         warnings.warn(
             "The input is an exact function of the output, as under feedback with a constant set "

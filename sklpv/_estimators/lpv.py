@@ -86,7 +86,8 @@ class LPVSSRegressor(StateSpaceRegressor):
         BLAEstimator prior was given, or 0.
     feedthrough : bool or "auto", default="auto"
         Whether the model has D. The scheduling sees the present input either way.
-        "auto" is True unless the data hint at feedback, where D would learn the controller.
+        "auto" is True unless the data hint at feedback, where D would learn the controller,
+        or each record holds its inputs at one level.
     fit_intercept : bool, default=True
         Whether the equations have offsets. If False, the data are not centred.
     stable : bool, default=False

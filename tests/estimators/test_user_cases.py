@@ -190,3 +190,15 @@ def test_an_ordinary_fit_warns_of_nothing(make):
         warnings.simplefilter("always")
         make().fit(*record(plants.nonlinear)).predict(NEW, return_std=True)
     assert [str(warning.message) for warning in caught] == []
+
+
+def test_records_that_each_hold_one_input_get_a_warning_and_no_feedthrough():
+    rng, time = np.random.default_rng(0), np.arange(50)
+    levels, starts = rng.uniform(-1, 1, (2, 8, 1))
+    y = 2 * levels + (starts - 2 * levels) * np.exp(-time / 25)
+    with pytest.warns(DataWarning, match="never move within one"):
+        model = bla(n_states=1).fit(
+            levels.repeat(50, axis=0), noisy(y.ravel(), 0), records=np.arange(8).repeat(50)
+        )
+    step = model.predict(np.pad(np.ones((50, 1)), ((400, 0), (0, 0))))[400:]
+    assert_allclose(step, 2 - 2 * np.exp(-time / 25), atol=0.05)
