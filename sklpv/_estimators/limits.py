@@ -23,6 +23,7 @@ from sklpv.exceptions import DataWarning, DivergenceWarning, ModelTooLargeError
 
 _GIB = 2**30
 _MAX_STABLE_SCHEDULING = 10
+_MOST_LAG_PER_STATE = 8  # rows; no fewer states can stand in for a dead time
 _WORSE = 2.0  # times the training error
 _SPIKES_SHARE = 1 / 3  # of an output's squared errors
 
@@ -89,6 +90,18 @@ def warn_of_doubtful_data(
             DataWarning,
             stacklevel=2,
         )
+
+
+def warn_of_late_paths(lags: tuple[int, ...], n_states: int, names: tuple[str, ...]) -> None:
+    """Only of those that the model has far too few states to hold."""
+    for lag, name in zip(lags, names, strict=False):
+        if lag > _MOST_LAG_PER_STATE * n_states:
+            warnings.warn(
+                f"{name} seems to act a second time, {lag} samples later, and the model leaves "
+                "that out. Give its column twice: each copy gets a dead time of its own.",
+                DataWarning,
+                stacklevel=2,
+            )
 
 
 def warn_of_constant_scheduling(records: Records, units: Units) -> None:

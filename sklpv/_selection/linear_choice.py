@@ -4,7 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from sklpv._estimation.fitting import residuals_of
 from sklpv._estimation.objective import simulate
+from sklpv._linear.dead_time import estimate_delays
 from sklpv._linear.feedback import grows
 from sklpv._selection.folds import is_long
 from sklpv._selection.linear_search import CLEAR_GAIN, LinearModel, LinearSearch
@@ -13,6 +15,7 @@ from sklpv._selection.report import Design
 ORDERS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 24, 28, 32)
 PATIENCE = 2  # orders without a gain
 LEAST_GAIN = 0.01
+_LAG_PER_STATE = 2  # rows of a dead time that a state can stand in for, under a rough input
 _ONSET = 4  # states, at most, that may stand in for a dead time
 
 
@@ -59,8 +62,14 @@ def _best(search: LinearSearch, n_states: int | None, find_delay: bool) -> Linea
         best = _climb(search, best)
     if find_delay and any(search.delay):
         best = _settle_delay(search, best, fixed_order=bool(n_states))
+    if not n_states:
+        search.late_lags = _late_lags(search, best)
+        if lag := max(search.late_lags):
+            best = _climb(search, best, surely=lag // _LAG_PER_STATE)
     rivals = search.fit_all([best.design._replace(disturbance=form) for form in search.forms])
-    rivals = rivals if n_states else _descend(search, rivals)
+    if not n_states:
+        rivals = _descend(search, rivals)
+        _try_white_noise(search)
     limit = min(model.cost for model in search.models.values()) + CLEAR_GAIN
     if white := [m for m in search.models.values() if m.white and m.cost < limit]:
         return min(white, key=lambda model: model.cost)  # whose assumptions then hold
@@ -80,17 +89,45 @@ def _outruns(search: LinearSearch, model: LinearModel, other: LinearModel) -> bo
     return bool(wins) and all(wins)
 
 
-def _climb(search: LinearSearch, best: LinearModel, highest: int = ORDERS[-1]) -> LinearModel:
+def _orders(search: LinearSearch, lowest: int, highest: int = ORDERS[-1]) -> list[int]:
+    """Those that the records can carry."""
     records, template = search.records, search.template
     width = template.n_inputs - len(search.idle) + template.n_outputs
-    most, idle = min(np.isfinite(records.y).sum() / 5 / width, records.lengths.max() / 2 - 1), 0
-    orders = [n for n in ORDERS if best.design.n_states < n <= min(most, highest)]
-    while orders and idle < PATIENCE:
+    most = min(np.isfinite(records.y).sum() / 5 / width, records.lengths.max() / 2 - 1, highest)
+    return [n for n in ORDERS if lowest <= n <= most]
+
+
+def _climb(
+    search: LinearSearch, best: LinearModel, highest: int = ORDERS[-1], surely: int = 0
+) -> LinearModel:
+    """Go up while that gains, and in any case to the order `surely`."""
+    orders, idle = _orders(search, best.design.n_states + 1, highest), 0
+    while orders and (count := max(PATIENCE - idle, sum(n <= surely for n in orders))) > 0:
         # These are tried whatever the first of them gains, so they can be fitted at once.
-        certain, orders = orders[: PATIENCE - idle], orders[PATIENCE - idle :]
+        certain, orders = orders[:count], orders[count:]
         for model in search.fit_all([best.design._replace(n_states=n) for n in certain]):
             best, idle = (model, 0) if _earns_its_size(model, best) else (best, idle + 1)
     return best
+
+
+def _late_lags(search: LinearSearch, model: LinearModel) -> tuple[int, ...]:
+    """For each input, the lag at which it still shows in the model's errors, or 0.
+
+    An input has one dead time. A later path from it takes many states, and a few gain nothing.
+    """
+    records, n_inputs = search.training(model.design.delay), search.template.n_inputs
+    if (residuals := residuals_of(model.fit, records, search.settings.robust)) is None:
+        return (0,) * n_inputs
+    errors = residuals.errors * residuals.weights / np.sqrt(np.diag(residuals.covariance))
+    return estimate_delays(replace(records, y=errors), n_inputs, feedthrough=False)
+
+
+def _try_white_noise(search: LinearSearch) -> None:
+    """On a short record a disturbance model can stand in for a state, or hide a dead time."""
+    if search.may_fit_free_run and not is_long(search.records):
+        design = min(search.models.values(), key=lambda model: model.cost).design
+        orders = _orders(search, design.n_states)[:2]
+        search.fit_all([Design(n, "residual", design.delay) for n in orders])
 
 
 def _descend(search: LinearSearch, models: list[LinearModel]) -> list[LinearModel]:

@@ -91,6 +91,7 @@ class LinearSearch:
     given: tuple[Affine, Array | None] | None = None  # the user's prior, and its gain K
     models: dict[Design, LinearModel] = field(default_factory=dict)
     finished: dict[Design, Fit] = field(default_factory=dict)  # on all the records
+    late_lags: tuple[int, ...] = ()  # of a second path from each input, after its dead time
     _folds: dict[tuple[int, ...], tuple[Records, list[Fold]]] = field(default_factory=dict)
     _starts: dict[tuple[int, tuple[int, ...]], linear.Starts] = field(default_factory=dict)
 

@@ -1,0 +1,83 @@
+"""A bare fit, where the experiment or the plant makes a dead time hard to place."""
+
+import warnings
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from sklpv import BLAEstimator, LPVSSRegressor
+from sklpv.analysis import operating_point
+from sklpv.exceptions import DataWarning
+from tests import plants
+from tests.cases import lag, steps
+from tests.plants import noisy, rms
+
+
+def late(u, n_rows):
+    return np.pad(u, (n_rows, 0))[: len(u)]
+
+
+def two_paths(u, n_rows):
+    return np.column_stack([lag(u, 5, 2), lag(late(u, n_rows), 8, 1.5)])
+
+
+def gain(model):
+    return operating_point(model, u=np.full(model.n_features_in_, 0.5)).gain
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_one_step_into_a_slow_plant_of_second_order_gives_its_gain_and_a_tight_band(seed):
+    u = 1.0 * (np.arange(600) >= 70)
+    y = noisy(lag(lag(late(u, 45), 45, 1), 45, 1), seed, 0.03)
+    model = LPVSSRegressor(random_state=seed).fit(u[:, None], y)
+    point = operating_point(model, u=[1.0])
+    assert "single step" in model.selection_.reason
+    assert abs(point.gain.item() - 1) < 3 * point.gain_std.item() < 0.1
+
+
+def test_a_stated_prior_gives_a_nonlinear_model_of_one_step_too():
+    u = 1.0 * (np.arange(300) >= 30)
+    model = plants.lpv(prior_variance=1.0).fit(u[:, None], noisy(lag(u, 20, 1), 0))
+    assert not model.selection_.linear
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_pulse_through_a_fractional_dead_time_is_no_sign_of_a_nonlinearity(seed):
+    def plant(u):
+        return lag(0.8 * late(u, 10) + 0.2 * late(u, 11), 20, 2)
+
+    u, new = 1.0 * (np.abs(np.arange(250) - 31) < 2), steps(np.random.default_rng(0), 5, 600)
+    model = LPVSSRegressor(random_state=seed).fit(u[:, None], noisy(plant(u), seed, 0.005))
+    assert model.selection_.linear
+    assert rms((model.predict(new[:, None]) - plant(new))[20:]) < 0.03 * plant(new).std()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_staircase_does_not_lengthen_the_dead_time_by_a_stair(seed):
+    u = np.arange(800) // 100 / 7
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*a second time")
+        y = noisy(lag(late(u**2, 3), 12, 2), seed, 0.01)
+        assert BLAEstimator(random_state=0).fit(u[:, None], y).delay_ <= 4
+
+
+def test_a_second_path_gets_the_states_that_its_dead_time_takes():
+    u = steps(np.random.default_rng(0), 10, 600)
+    model = BLAEstimator(random_state=0).fit(u[:, None], noisy(two_paths(u, 32), 0, 0.05))
+    assert_allclose(gain(model)[:, 0], [2, 1.5], rtol=0.05)
+
+
+@pytest.mark.slow
+def test_a_path_too_late_for_any_order_gets_a_warning():
+    u = steps(np.random.default_rng(0), 3, 1200)
+    with pytest.warns(DataWarning, match=r"u\[0\] .* 200 samples later.* twice"):
+        LPVSSRegressor(random_state=0).fit(u[:, None], noisy(two_paths(u, 200), 0, 0.05))
+
+
+def test_each_copy_of_a_column_gets_a_dead_time_of_its_own():
+    u = steps(np.random.default_rng(0), 3, 1200)
+    X = np.column_stack([u, u])
+    model = LPVSSRegressor(random_state=0).fit(X, noisy(two_paths(u, 200), 0, 0.05))
+    assert sorted(model.delay_) == [0, 200]
+    assert_allclose(gain(model).sum(axis=1), [2, 1.5], rtol=0.03)
