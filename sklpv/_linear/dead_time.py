@@ -39,28 +39,30 @@ def estimate_delays(records: Records, n_inputs: int, feedthrough: bool = True) -
     records = Records(records.v[:, :n_inputs], np.nan_to_num(y), records.starts)
     poles = [1 - 1 / memory for memory in _MEMORIES if 2 * memory <= longest]
     models = [_LaguerreArx.of(records, usable, pole, order, longest + 2) for pole in poles]
-    soonest, periods = int(not feedthrough), _periods(records, 2 * longest + 4)
+    soonest, stairs = int(not feedthrough), _stairs(records, 2 * longest + 4)
     first_lags = [soonest] * n_inputs
     for _ in range(min(n_inputs, 2)):  # an input is clearer once the others are placed
         for j in range(n_inputs):
             bic = np.min([model.bic(j, first_lags) for model in models], axis=0)
             bic, without = bic[:-1], bic[-1]
             bic[2:] += 2 * np.log(longest)  # what the best of so many delays gains by chance
-            best = soonest + int(np.argmin(bic[soonest : max(periods[j] // 2, 2)]))
+            best = soonest + int(np.argmin(bic[soonest : max(stairs[j] // 2, 2)]))
             first_lags[j] = best if bic[best] < without - _FAINT else soonest
         if max(first_lags) < 2:
             break
     return tuple(max(lag - 1, 0) for lag in first_lags)
 
 
-def _periods(records: Records, longest: int) -> Array:
-    """The lag at which each input's moves repeat, as on a staircase, or else `longest`.
+def _stairs(records: Records, longest: int) -> Array:
+    """The length of each input's stairs, if it climbs on a clock, or else `longest`.
 
-    A delay that is longer by a period fits about as well, and may fit a nonlinear plant better.
+    A delay that is a stair longer fits about as well, and may fit a nonlinear plant better.
+    An input that turns back between its repeats has no such fault, since its levels repeat too.
     """
     moves = np.diff(records.v, axis=0, prepend=0) * (records.ages > 0)[:, None]
-    alike = autocorrelation(moves, records.starts, longest) > 0.5
-    again = alike & ~np.logical_and.accumulate(alike)
+    rho = autocorrelation(moves, records.starts, longest)
+    lowest = np.minimum.accumulate(rho)
+    again = (rho > 0.5) & (np.abs(lowest) < 0.25)
     return np.where(again.any(axis=0), again.argmax(axis=0), longest)
 
 

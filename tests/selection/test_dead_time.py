@@ -62,6 +62,12 @@ def test_a_staircase_does_not_lengthen_the_dead_time_by_a_stair(seed):
         assert BLAEstimator(random_state=0).fit(u[:, None], y).delay_ <= 4
 
 
+def test_a_square_wave_that_is_faster_than_the_dead_time_does_not_flip_the_gain():
+    u = 1.0 * (np.arange(600) // 25 % 2)
+    model = BLAEstimator(random_state=0).fit(u[:, None], noisy(lag(late(u, 30), 10, 2), 0))
+    assert model.delay_ == 30
+
+
 def test_a_second_path_gets_the_states_that_its_dead_time_takes():
     u = steps(np.random.default_rng(0), 10, 600)
     model = BLAEstimator(random_state=0).fit(u[:, None], noisy(two_paths(u, 32), 0, 0.05))
