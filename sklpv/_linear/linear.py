@@ -28,8 +28,11 @@ _TRIAL_ITER, _START_ITER = 3, 15
 class Starts:
     """Estimates of one order that need no iteration. Every disturbance model shares them."""
 
-    def __init__(self, plant: Structure, records: Records, settings: Settings, seed: int) -> None:
-        self.plant, self.settings, self.seed = plant, settings, seed
+    def __init__(
+        self, plant: Structure, records: Records, settings: Settings, seed: int, lag: int = 0
+    ) -> None:
+        """An input is known to act as late as `lag`."""
+        self.plant, self.settings, self.seed, self.lag = plant, settings, seed, lag
         self.records, self._clean = records, despiked(records, settings.robust)
 
     def best(self, joint: bool, corrected: bool) -> Fit:
@@ -87,7 +90,7 @@ class Starts:
         if self._realisation:
             pairs.append((self._realisation[0].A, self._realisation[0].C))
         shortest = -(-n_x // n_y) + 1
-        for horizon in {2 * shortest + 2, max(24, 3 * shortest)}:
+        for horizon in {2 * shortest + 2, max(24, 3 * shortest, self.lag + 10)}:
             if pair := subspace.moesp(self._clean, n_u, n_x, horizon, self.plant.intercept):
                 pairs.append(pair)
         zeros = np.zeros((n_x, n_u)), np.zeros(n_x), np.zeros((n_y, n_u)), np.zeros(n_y)

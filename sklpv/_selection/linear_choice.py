@@ -8,7 +8,7 @@ from sklpv._estimation.fitting import residuals_of
 from sklpv._estimation.objective import simulate
 from sklpv._linear.dead_time import estimate_delays
 from sklpv._linear.feedback import grows
-from sklpv._selection.folds import is_long
+from sklpv._selection.folds import EXACT, is_long
 from sklpv._selection.linear_search import CLEAR_GAIN, LinearModel, LinearSearch
 from sklpv._selection.report import Design
 
@@ -116,7 +116,8 @@ def _late_lags(search: LinearSearch, model: LinearModel) -> tuple[int, ...]:
     An input has one dead time. A later path from it takes many states, and a few gain nothing.
     """
     records, n_inputs = search.training(model.design.delay), search.template.n_inputs
-    if (residuals := residuals_of(model.fit, records, search.settings.robust)) is None:
+    residuals = residuals_of(model.fit, records, search.settings.robust)
+    if residuals is None or (model.folds and model.short_run < np.log(EXACT)):
         return (0,) * n_inputs
     errors = residuals.errors * residuals.weights / np.sqrt(np.diag(residuals.covariance))
     return estimate_delays(replace(records, y=errors), n_inputs, feedthrough=False)

@@ -177,7 +177,8 @@ class LinearSearch:
             settings = replace(self.settings, solver="lm", max_iter=100, tol=_TOL, stable=False)
             plant = replace(self.template, n_states=design.n_states, n_inputs=n_inputs)
             records = replace(records, v=np.delete(records.v, self.idle, axis=1))
-            self._starts[key] = linear.Starts(plant, records, settings, self.seed)
+            lag = max(self.late_lags, default=0)
+            self._starts[key] = linear.Starts(plant, records, settings, self.seed, lag)
         return self._starts[key]
 
     def _scored(self, design: Design, fit: Fit) -> LinearModel:

@@ -89,6 +89,7 @@ def test_a_servo_forecasts_pulses_that_its_smooth_training_input_lacked(seed):
     assert np.abs(model.predict_ahead(u, y, 10) - y)[100:].max() < effect
 
 
+@pytest.mark.filterwarnings("error:.*a second time")
 @pytest.mark.parametrize("seed", [3, 11])  # on which that model wins
 def test_a_servo_model_that_is_chosen_for_its_free_run_forecasts_pulses_too(seed):
     model = plants.bla(n_states=None).fit(*plants.servo(16000, seed))

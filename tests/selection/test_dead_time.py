@@ -69,8 +69,8 @@ def test_a_square_wave_that_is_faster_than_the_dead_time_does_not_flip_the_gain(
 
 
 def test_a_second_path_gets_the_states_that_its_dead_time_takes():
-    u = steps(np.random.default_rng(0), 10, 600)
-    model = BLAEstimator(random_state=0).fit(u[:, None], noisy(two_paths(u, 32), 0, 0.05))
+    u = steps(np.random.default_rng(0), 20, 600)
+    model = BLAEstimator(random_state=0).fit(u[:, None], noisy(two_paths(u, 50), 0, 0.05))
     assert_allclose(gain(model)[:, 0], [2, 1.5], rtol=0.05)
 
 
