@@ -46,8 +46,7 @@ def identify_linear(
     ]
     rivals += tried.candidates if tried else []
     rivals = sorted((c for c in rivals if c.gain > -CLEAR_GAIN), key=lambda c: -c.gain)
-    # What a fold holds out of a lone step is all there is to know, so its fit is no runner-up.
-    if rivals and not (settings.white or is_one_step(search.records)):
+    if rivals and not (settings.white or _explains_one_step(search, model)):
         identified = calibrate(Ensemble.of(rivals, records), identified, search)
     return _outcome(identified, design, reason, search, tried)
 
@@ -65,8 +64,8 @@ def identify(
     records, folds = linear_search.data(delay)
     if not folds or (automatic and np.isfinite(records.y).sum() < _LEAST_MEASUREMENTS):
         return fall_back("the records are too short to test a nonlinear model")
-    if automatic and is_one_step(raw):
-        return fall_back("a linear model can give any response to a single step")
+    if automatic and _explains_one_step(linear_search, baseline):
+        return fall_back("it leaves only white noise of a single step's response")
     training = linear_search.training(delay)
     # The test looks close to the linear model, so it is blind to dynamics which that misses whole.
     testable = automatic and not baseline.misses_dynamics
@@ -102,6 +101,11 @@ def identify(
     side = "below" if gain > 0 else "above"
     reason = f"its held-out error is {abs(gain):.0%} {side} the linear model's"
     return _outcome(identified, design, reason, linear_search, search)
+
+
+def _explains_one_step(search: LinearSearch, model: LinearModel) -> bool:
+    """Then the folds can only mislead: one that holds the step out knows nothing."""
+    return model.white and is_one_step(search.records)
 
 
 def _outcome(

@@ -36,6 +36,12 @@ def test_one_step_into_a_slow_plant_of_second_order_gives_its_gain_and_a_tight_b
     assert abs(point.gain.item() - 1) < 3 * point.gain_std.item() < 0.1
 
 
+def test_a_start_up_that_dwarfs_the_later_moves_does_not_hide_a_nonlinearity():
+    u = (10 + 0.4 * steps(np.random.default_rng(0), 12, 600)) * (np.arange(600) >= 30)
+    model = plants.lpv(n_states=1).fit(u[:, None], noisy(lag(u**2, 5, 0.01), 0, 0.001))
+    assert not model.selection_.linear
+
+
 def test_a_stated_prior_gives_a_nonlinear_model_of_one_step_too():
     u = 1.0 * (np.arange(300) >= 30)
     model = plants.lpv(prior_variance=1.0).fit(u[:, None], noisy(lag(u, 20, 1), 0))
