@@ -96,6 +96,15 @@ def _regressed(
     )
 
 
+def starting_from(fit: Fit, x0: Array, records: Records) -> Fit:
+    """With the plant in these states, and a disturbance that has always been what they leave."""
+    firsts = Records(records.v[records.starts], records.y[records.starts], np.arange(len(x0)))
+    plant = without_disturbance(fit)
+    w = firsts.y - simulate(plant.structure, plant.point._replace(x0=x0), firsts).outputs
+    z0 = np.hstack([x0, np.tile(np.nan_to_num(w), fit.structure.n_lags)])
+    return replace(fit, point=fit.point._replace(x0=z0))
+
+
 def innovations_of(fit: Fit, records: Records, robust: bool) -> Residuals | None:
     """The residuals, and the noise that they imply once the ARMA model's past is no longer a guess.
 

@@ -4,7 +4,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sklpv._estimation.disturbance import MAX_LAGS, innovations_of, with_arma, without_disturbance
+from sklpv._estimation.disturbance import (
+    MAX_LAGS,
+    innovations_of,
+    starting_from,
+    with_arma,
+    without_disturbance,
+)
 from sklpv._estimation.fitting import Fit, Residuals, Settings, objective, residuals_of
 from sklpv._estimation.gaps import error_variance, noise_model
 from sklpv._estimation.noise import inliers
@@ -114,33 +120,37 @@ def completed(
     pasts: Array | None = None,
 ) -> tuple[Fit, Array | None]:
     """Give a fit to `records` its last ARMA model, and states at the start of the `raw` records."""
-    if max_lags is not None:
-        fit = with_arma(fit, records, max_lags, settings.robust)
-    residuals = residuals_of(fit, records, settings.robust)
-    if residuals is None or (len(raw) == len(records) and not any(delay)):
-        return fit, pasts
-    structure, (theta, guesses), noise = fit.structure, fit.point, residuals.covariance
+    final = fit if max_lags is None else with_arma(fit, records, max_lags, settings.robust)
+    if len(raw) == len(records) and not any(delay):
+        return final, pasts
+    errors, innovations = (residuals_of(f, records, settings.robust) for f in (fit, final))
+    if not (errors and innovations):
+        return final, pasts
     if any(delay) and pasts is None:
-        n, poles = structure.order, initial_state.persistence(raw.v, raw.starts)
-        prior = initial_state.Belief.independent(
-            np.zeros(n), np.sqrt(residuals.z0_variance) * np.eye(n), len(theta)
-        )
-        heads = (Records.single(raw.v[rows], raw.y[rows]) for rows in raw.slices)
-        pasts = np.array(
-            [
-                initial_state.inputs_before(structure, theta, head, delay, noise, prior, poles)
-                for head in heads
-            ]
-        )
+        pasts = _pasts(final, innovations, raw, delay)
+    # Only all the rows, under the cost that was fitted, show the state of a slow mode.
+    whole, (theta, guesses), noise = raw.delayed(delay, pasts), fit.point, errors.covariance
     x0 = initial_state.for_records(
-        structure,
-        theta,
-        raw.delayed(delay, pasts),
-        noise,
-        guesses[:8],
-        variance=residuals.z0_variance,
+        fit.structure, theta, whole, noise, guesses[:8], variance=errors.z0_variance, all_rows=True
     )
-    return replace(fit, point=fit.point._replace(x0=x0)), pasts
+    if final is fit:
+        return replace(fit, point=fit.point._replace(x0=x0)), pasts
+    return starting_from(final, x0[:, : fit.structure.n_states], whole), pasts
+
+
+def _pasts(fit: Fit, residuals: Residuals, raw: Records, delay: tuple[int, ...]) -> Array:
+    structure, theta, noise = fit.structure, fit.point.theta, residuals.covariance
+    n, poles = structure.order, initial_state.persistence(raw.v, raw.starts)
+    prior = initial_state.Belief.independent(
+        np.zeros(n), np.sqrt(residuals.z0_variance) * np.eye(n), len(theta)
+    )
+    records = (Records.single(raw.v[rows], raw.y[rows]) for rows in raw.slices)
+    return np.array(
+        [
+            initial_state.inputs_before(structure, theta, record, delay, noise, prior, poles)
+            for record in records
+        ]
+    )
 
 
 def conclude(

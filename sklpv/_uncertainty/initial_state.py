@@ -139,20 +139,25 @@ def for_records(
     guesses: Array,
     known: dict[int, Array] | None = None,
     variance: Array | float = X0_VARIANCE,
+    all_rows: bool = False,
 ) -> Array:
-    """A start for the solver in each record. `known` holds some already, by first row."""
+    """A start for the solver in each record. `known` holds some already, by first row.
+
+    It comes from the first rows. With `all_rows`, it is then refined on the whole record.
+    """
     n = structure.order
     prior = Belief.independent(np.zeros(n), np.sqrt(variance) * np.eye(n), len(theta))
-    x0 = []
-    for rows in records.slices:
-        head = Records.single(records.v[rows], records.y[rows]).head(_HEAD_ROWS)
-        given = (known or {}).get(rows.start)
-        x0.append(
-            estimate(structure, theta, head, noise, prior, guesses)[0].mean
-            if given is None
-            else given
-        )
-    return np.array(x0)
+
+    def state(rows: slice) -> Array:
+        if known and rows.start in known:
+            return known[rows.start]
+        record = Records.single(records.v[rows], records.y[rows])
+        x = estimate(structure, theta, record.head(_HEAD_ROWS), noise, prior, guesses)[0].mean
+        if all_rows and len(record) > _HEAD_ROWS:
+            x = estimate(structure, theta, record, noise, prior, x[None])[0].mean
+        return x
+
+    return np.array([state(rows) for rows in records.slices])
 
 
 def inputs_before(
