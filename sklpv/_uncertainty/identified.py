@@ -20,6 +20,7 @@ from sklpv._kernels import stream
 from sklpv._kernels.structure import Structure
 from sklpv._kernels.tangent import Tangent
 from sklpv._linear.basis import basis_directions
+from sklpv._linear.linear import despiked
 from sklpv._typing import Array
 from sklpv._uncertainty import initial_state
 from sklpv._uncertainty.calibration import (
@@ -126,6 +127,7 @@ def completed(
     errors, innovations = (residuals_of(f, records, settings.robust) for f in (fit, final))
     if not (errors and innovations):
         return final, pasts
+    raw = despiked(raw, settings.robust)
     if any(delay) and pasts is None:
         pasts = _pasts(final, innovations, raw, delay)
     # Only all the rows, under the cost that was fitted, show the state of a slow mode.

@@ -95,13 +95,24 @@ def test_each_copy_of_a_column_gets_a_dead_time_of_its_own():
     assert_allclose(gain(model).sum(axis=1), [2, 1.5], rtol=0.03)
 
 
-@pytest.mark.parametrize("disturbance", ["none", "residual"])
-@pytest.mark.parametrize("seed", range(2))
-def test_a_dead_time_does_not_cost_a_slow_plant_its_initial_state(seed, disturbance):
-    """The first rows alone cannot tell two slow modes apart."""
+def slow_record(seed):
+    """Its first rows alone cannot tell the two modes apart."""
     rng = np.random.default_rng(seed)
     u = steps(rng, 600, 7000)
     response = lag(lag(late(u, 5), 1500, 1), 400, 3)[3000:]
-    y, u = response + lag(rng.normal(size=4000), 3, 0.03), u[3000:, None]
-    model = BLAEstimator(2, delay=5, disturbance=disturbance, random_state=0).fit(u, y)
-    assert rms(model.predict(u) - response) < 0.2 * rms(y - response)
+    return u[3000:, None], response, lag(rng.normal(size=4000), 3, 0.03)
+
+
+@pytest.mark.parametrize("disturbance", ["none", "residual"])
+@pytest.mark.parametrize("seed", range(2))
+def test_a_dead_time_does_not_cost_a_slow_plant_its_initial_state(seed, disturbance):
+    u, response, noise = slow_record(seed)
+    model = BLAEstimator(2, delay=5, disturbance=disturbance, random_state=0)
+    assert rms(model.fit(u, response + noise).predict(u) - response) < 0.2 * rms(noise)
+
+
+def test_fault_codes_do_not_reach_the_initial_state_of_a_robust_fit():
+    u, response, noise = slow_record(0)
+    y = np.where(np.arange(len(u)) % 300 == 100, -999, response + noise)
+    model = BLAEstimator(2, delay=5, disturbance="none", loss="robust", random_state=0).fit(u, y)
+    assert rms(model.predict(u) - response) < 0.2 * rms(noise)
