@@ -36,10 +36,9 @@ FITS: dict[str, tuple[dict[str, Any], list[tuple[Any, str, Any]]]] = {
     "no tether": ({}, [(tether.Tether, "stage", staticmethod(stage))]),
     "no ensemble": ({}, [(ensemble, "SIZE", 1)]),
     "no looser refit": ({}, [(ensemble, "FURTHER_STAGES", 0)]),
-    "no refit to the free run": ({}, [(ensemble.Ensemble, "drifts", lambda *_: True)]),
 }
 # These cannot touch a set on which the defaults give a linear model, or on which they do not.
-ONLY_NONLINEAR = {"no ensemble", "no looser refit", "no refit to the free run"}
+ONLY_NONLINEAR = {"no ensemble", "no looser refit"}
 ONLY_LINEAR = {"no shrinking of idle inputs"}
 # These need no new fit: changes to the calibration, and to the fitted model.
 AFTERWARDS: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {

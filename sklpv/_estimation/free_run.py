@@ -15,8 +15,6 @@ from sklpv._estimation.fitting import Fit, Settings, Stage, converge, residuals_
 from sklpv._estimation.records import Records
 from sklpv._typing import Array
 
-# A random walk of any length is worth about ten independent samples, and seldom over 25.
-_LEAST_INDEPENDENT = 25
 _ROUNDS = 8
 _LEAST_GAIN = 0.02  # of a round, in the log of the one-step error
 
@@ -26,14 +24,6 @@ class Guesses(NamedTuple):
 
     runs: Records
     x0: Array  # the plant's; no disturbance acts on a guess
-
-
-def leaves_drift(fit: Fit, records: Records, robust: bool) -> bool:
-    """Whether the free run's errors wander so slowly that a fit to them would be biased."""
-    residuals = residuals_of(without_disturbance(fit), records, robust)
-    if residuals is None:
-        return True
-    return residuals.count < _LEAST_INDEPENDENT * residuals.correlation_time * records.y.shape[1]
 
 
 def converge_with_guesses(fit: Fit, records: Records, guesses: Guesses, settings: Settings) -> Fit:
@@ -48,26 +38,6 @@ def stage_with_guesses(
     return outcome and outcome._replace(fit=_without_x0(outcome.fit, guesses))
 
 
-def converge_on_both(
-    plant: Fit, records: Records, settings: Settings, guesses: Guesses | None = None
-) -> Fit:
-    """Weight each error by its own variance."""
-    joint = with_arma(plant, records, JOINT_LAGS)
-    free_run, one_step = (residuals_of(fit, records, settings.robust) for fit in (plant, joint))
-    if not (free_run and one_step):
-        return plant
-    # As guesses, the records do not correct the predictor.
-    runs, x0 = records, plant.point.x0
-    if guesses:
-        runs, x0 = runs.followed_by(guesses.runs), np.vstack([x0, guesses.x0])
-    runs = replace(runs, target_variance=runs.variances + np.diag(free_run.covariance))
-    # The automatic prior scales with the noise, and is to stay as wide as it was.
-    colour = np.where(joint.per_noise, np.exp(2 * (free_run.log_rms - one_step.log_rms)), 1)
-    joint = replace(joint, prior_variance=colour * joint.prior_variance, damping=None)
-    joint = without_disturbance(converge_with_guesses(joint, records, Guesses(runs, x0), settings))
-    return replace(joint, prior_variance=plant.prior_variance)
-
-
 def reconcile(fit: Fit, records: Records, settings: Settings, limit: float) -> Fit:
     """Refit a free-run model to its one-step error as well, if the log of that exceeds `limit`.
 
@@ -78,12 +48,28 @@ def reconcile(fit: Fit, records: Records, settings: Settings, limit: float) -> F
     if not limit < error < np.inf:
         return fit
     for _ in range(_ROUNDS):
-        refit = converge_on_both(without_disturbance(fit), records, settings.rounds(2))
+        refit = _converge_on_both(without_disturbance(fit), records, settings.rounds(2))
         fit, last = replace(refit, converged=fit.converged), error
         error = _one_step_error(fit, records, settings.robust)
         if not error < last - _LEAST_GAIN:
             break
     return fit
+
+
+def _converge_on_both(plant: Fit, records: Records, settings: Settings) -> Fit:
+    """Weight each error by its own variance."""
+    joint = with_arma(plant, records, JOINT_LAGS)
+    free_run, one_step = (residuals_of(fit, records, settings.robust) for fit in (plant, joint))
+    if not (free_run and one_step):
+        return plant
+    # As guesses, the records do not correct the predictor.
+    runs = replace(records, target_variance=records.variances + np.diag(free_run.covariance))
+    guesses = Guesses(runs, plant.point.x0)
+    # The automatic prior scales with the noise, and is to stay as wide as it was.
+    colour = np.where(joint.per_noise, np.exp(2 * (free_run.log_rms - one_step.log_rms)), 1)
+    joint = replace(joint, prior_variance=colour * joint.prior_variance, damping=None)
+    joint = without_disturbance(converge_with_guesses(joint, records, guesses, settings))
+    return replace(joint, prior_variance=plant.prior_variance)
 
 
 def _one_step_error(fit: Fit, records: Records, robust: bool) -> float:

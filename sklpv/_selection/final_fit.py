@@ -75,14 +75,10 @@ def of_ensemble(
     settings, workers = search.settings, search.workers
     short = not (is_long(records) or settings.unstable)
     distil = short and settings.variance is None and len(ensemble.members) > 1
-    # The one-step error finds optima more easily, but the free run is the better test of them.
-    both = distil and search.may_fit_free_run and not ensemble.drifts(records, settings.robust)
-    if both:
-        ensemble = ensemble.without_disturbance()
     branches = partial(Branches.of, probe, records, search.template.n_inputs, search.seed)
     if distil:
         ensemble = ensemble.refitted(records, probe, settings, workers)
-        k, fit = ensemble.student(branches(), replace(settings, overlap=workers.parallel), both)
+        k, fit = ensemble.student(branches(), replace(settings, overlap=workers.parallel))
         others = ensemble.members
     else:
         k, others = ensemble.most_typical(branches()) if short else 0, list(ensemble.members)

@@ -5,13 +5,7 @@ import pytest
 
 from sklpv._estimation.disturbance import with_arma, without_disturbance
 from sklpv._estimation.fitting import Settings, residuals_of
-from sklpv._estimation.free_run import (
-    Guesses,
-    converge_on_both,
-    converge_with_guesses,
-    leaves_drift,
-    reconcile,
-)
+from sklpv._estimation.free_run import Guesses, converge_with_guesses, reconcile
 from sklpv._estimation.records import Records
 from sklpv._kernels.structure import Structure
 from sklpv._linear import linear
@@ -49,7 +43,7 @@ def test_reconciling_mends_the_forecast_and_keeps_the_free_run(with_a_false_feed
     assert after[1] < 0.1 * before[1]
 
 
-def test_a_fit_to_both_errors_follows_guesses_only_as_far_as_they_are_sure():
+def test_a_fit_follows_guesses_only_as_far_as_they_are_sure():
     rng = np.random.default_rng(0)
     u = rng.normal(size=500)
     fit, records = fitted_lag(u, 0.1 * cases.lag(rng.normal(size=500), 3, 3))
@@ -57,7 +51,7 @@ def test_a_fit_to_both_errors_follows_guesses_only_as_far_as_they_are_sure():
 
     def gain(variance):
         runs = Records(step, cases.lag(step[:, 0], 10, 5)[:, None], np.zeros(1, int), variance)
-        refit = converge_on_both(fit, records, Settings(), Guesses(runs, np.zeros((1, 1))))
+        refit = converge_with_guesses(fit, records, Guesses(runs, np.zeros((1, 1))), Settings())
         assert refit.point.x0.shape == fit.point.x0.shape
         weights = LAG.unpack(refit.point.theta)
         (a, b, _), (c, d, _) = weights.state[0, 0], weights.output[0, 0]
@@ -75,13 +69,3 @@ def test_a_drift_cannot_explain_a_guess_away():
     refit = converge_with_guesses(fit, records, Guesses(runs, np.zeros((1, 1))), Settings())
     (a, _, b), (c, _, d) = (m[0, 0] for m in refit.structure.unpack(refit.point.theta)[:3:2])
     assert c * b / (1 - a) + d == pytest.approx(5, abs=0.05)
-
-
-@pytest.mark.parametrize("n", [500, 5000])
-def test_a_random_walk_is_a_drift_at_any_length_and_short_lived_noise_is_not(n):
-    walks = 0
-    for seed in range(8):
-        u, noise = np.random.default_rng(seed).normal(size=(2, n))
-        walks += leaves_drift(*fitted_lag(u, 0.05 * np.cumsum(noise), joint=True), False)
-        assert not leaves_drift(*fitted_lag(u, cases.lag(noise, 3, 0.5), joint=True), False)
-    assert walks >= 7

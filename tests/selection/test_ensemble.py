@@ -67,7 +67,7 @@ def test_where_the_records_are_silent_the_student_follows_the_many_and_not_a_run
     ensemble = Ensemble([], members, np.full(7, 1 / 7))
     assert ensemble.most_typical(branches) in (2, 3, 4)
     firm = replace(fit, prior_variance=np.full(LAG.n_parameters, 1e-3))
-    student = ensemble.distil(firm, branches, Settings(), forecast=False)
+    student = ensemble.distil(firm, branches, Settings())
     moved = LAG.unpack(student.point.theta - fit.point.theta).output[0, 0, 1]
     assert moved == pytest.approx(0.5, abs=0.02)
 
@@ -101,8 +101,8 @@ def test_a_student_runs_away_under_a_held_input_only_if_the_members_do(members_g
     branches = Branches(records, starts, v[::-1], starts, 20.0)
     holds = branches.holds(np.arange(10, 30))
     ensemble = Ensemble([], 2 * [member], np.full(2, 0.5))
-    first = ensemble.distil(member, branches, Settings(), False)
-    _, final = ensemble.student(branches, Settings(), False)
+    first = ensemble.distil(member, branches, Settings())
+    _, final = ensemble.student(branches, Settings())
     assert holds.peaks(holds.response(first)).max() == 1  # the noise lends the spare state a gain
     if members_gain:
         assert np.array_equal(first.point.theta, final.point.theta)

@@ -7,7 +7,6 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from sklpv._estimation import free_run
-from sklpv._estimation.disturbance import without_disturbance
 from sklpv._estimation.fitting import Fit, Settings, stage
 from sklpv._estimation.normal_equations import Point
 from sklpv._estimation.records import Records
@@ -44,15 +43,6 @@ class Ensemble:
         chosen = candidates[: len(weights)]
         return cls(chosen, [_for_records(c, records) for c in chosen], weights / weights.sum())
 
-    def drifts(self, records: Records, robust: bool) -> bool:
-        """A drift is in the errors of all members that model it. One member's own fault is not."""
-        wary = [fit for fit in self.members if fit.structure.has_disturbance] or self.members
-        return all(free_run.leaves_drift(fit, records, robust) for fit in wary)
-
-    def without_disturbance(self) -> "Ensemble":
-        plants = [replace(without_disturbance(fit), damping=None) for fit in self.members]
-        return replace(self, members=plants)
-
     def refitted(
         self, records: Records, probe: Probe, settings: Settings, workers: Workers
     ) -> "Ensemble":
@@ -61,7 +51,7 @@ class Ensemble:
         tethered = [candidate.tethered for candidate in self.candidates]
         return replace(self, members=workers.map(task, self.members, tethered, label="good optima"))
 
-    def student(self, branches: Branches, settings: Settings, forecast: bool) -> tuple[int, Fit]:
+    def student(self, branches: Branches, settings: Settings) -> tuple[int, Fit]:
         """Distil the most typical member, and return its index too.
 
         A slow instability outlasts the branches, and shows under a held input. Only a student
@@ -70,7 +60,7 @@ class Ensemble:
 
         def taught(lessons: Branches) -> tuple[int, Fit]:
             k = self.most_typical(lessons)
-            return k, self.distil(self.members[k], lessons, settings, forecast)
+            return k, self.distil(self.members[k], lessons, settings)
 
         first = taught(branches)
         if holds := self._missed_holds(first[1], branches):
@@ -83,12 +73,11 @@ class Ensemble:
         """The member that agrees best with the others, for its weight."""
         return int(np.argmin(self._responses(branches)[1].mean(axis=(1, 2)) / self.weights**2))
 
-    def distil(self, student: Fit, branches: Branches, settings: Settings, forecast: bool) -> Fit:
+    def distil(self, student: Fit, branches: Branches, settings: Settings) -> Fit:
         """Fit one model to the records and to the members' mean response on the branches.
 
         A mean of models predicts better than any one, but is no LPV model. This
-        one inherits the mean where the records leave the response open. With `forecast`,
-        a student without a disturbance model is fitted to its one-step error too.
+        one inherits the mean where the records leave the response open.
         """
         mean, squares = self._responses(branches)
         # One runaway must not free the student from what the others agree on.
@@ -97,8 +86,6 @@ class Ensemble:
         runs = Records(branches.v, mean, branches.starts, variance)
         guesses = free_run.Guesses(runs, branches.states(student))
         settings = replace(settings, tol=_SLACK * settings.tol)
-        if forecast:
-            return free_run.converge_on_both(student, branches.records, settings, guesses)
         return free_run.converge_with_guesses(student, branches.records, guesses, settings)
 
     def _missed_holds(self, fit: Fit, branches: Branches) -> Branches | None:
