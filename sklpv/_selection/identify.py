@@ -47,7 +47,7 @@ def identify_linear(
     rivals += tried.candidates if tried else []
     rivals = sorted((c for c in rivals if c.gain > -CLEAR_GAIN), key=lambda c: -c.gain)
     if rivals and not (settings.white or _explains_one_step(search, model)):
-        identified = calibrate(Ensemble.of(rivals, records), identified, search)
+        identified = calibrate(Ensemble.across_folds(rivals, records), identified, search)
     return _outcome(identified, design, reason, search, tried)
 
 

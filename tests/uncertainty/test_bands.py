@@ -6,11 +6,12 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.signal import butter, lfilter
 
-from sklpv import LPVSSRegressor
+from sklpv import BLAEstimator, LPVSSRegressor
 from sklpv._linear.basis import basis_directions
 from sklpv.exceptions import DataWarning
 from sklpv.metrics import coverage, in_confidence_region
 from tests import plants
+from tests.cases import lag, steps
 from tests.plants import NOISE, bla, inputs, lpv, noisy, record, rms
 
 
@@ -225,3 +226,13 @@ def test_early_gaps_in_the_first_outputs_hardly_move_the_forecast_after_them(see
     gappy[:45][np.random.default_rng(seed).random(45) < 0.4] = np.nan
     mean, std = model.predict(u[:90], y_init=y[:60], return_std=True)
     assert np.all(np.abs(model.predict(u[:90], y_init=gappy) - mean)[60:] < std[60:])
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_lone_event_does_not_widen_a_linear_models_band_everywhere(seed):
+    u = np.column_stack([steps(np.random.default_rng(seed), 20, 1200), np.zeros(1200)])
+    u[700:730, 1] = 1
+    model = BLAEstimator(random_state=0).fit(
+        u, noisy(lag(u[:, 0], 8, 1) + lag(u[:, 1], 5, 1), seed)
+    )
+    assert np.median(model.predict_std(u * [1, 0])) == pytest.approx(NOISE, rel=0.15)

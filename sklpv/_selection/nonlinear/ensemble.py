@@ -43,6 +43,19 @@ class Ensemble:
         chosen = candidates[: len(weights)]
         return cls(chosen, [_for_records(c, records) for c in chosen], weights / weights.sum())
 
+    @classmethod
+    def across_folds(cls, candidates: list[Candidate], records: Records) -> "Ensemble":
+        """The best of each fold, all with one weight.
+
+        Gains scatter most on a fold that holds out a lone event, so a single ranking would
+        return little else, and the bands would take that fold's error for the usual one.
+        """
+        numbers = sorted({c.fold.number for c in candidates})
+        peers = ([c for c in candidates if c.fold.number == number] for number in numbers)
+        chosen = [c for ranked in peers for c in ranked[: SIZE // len(numbers)]]
+        weights = np.full(len(chosen), 1 / len(chosen))
+        return cls(chosen, [_for_records(c, records) for c in chosen], weights)
+
     def refitted(
         self, records: Records, probe: Probe, settings: Settings, workers: Workers
     ) -> "Ensemble":
