@@ -19,7 +19,12 @@ def excitation_orders(records: Records, n_inputs: int) -> Array | None:
     # Lags over a long span, since neighbouring samples of any smooth signal are alike.
     lags = np.unique(np.geomspace(1, span, _N_LAGS).astype(int)) - 1
     firsts = np.concatenate([np.arange(r.start, r.stop - span) for r in records.slices])
-    shifted = records.v[firsts[:: -(-len(firsts) // 4000), None] + lags, :n_inputs]
+    firsts = firsts[:: -(-len(firsts) // 4000), None]
+    # Few of the lags reach a record's last rows, so they are also counted back from the end.
+    return np.maximum(*(_ranks(records.v[firsts + k, :n_inputs]) for k in (lags, span - lags)))
+
+
+def _ranks(shifted: Array) -> Array:
     centred = np.moveaxis(shifted - shifted.mean(axis=0), -1, 0)
     values = np.linalg.svd(centred, compute_uv=False)
     return np.sum(values > np.maximum(0.02 * values[:, :1], 1e-6), axis=1)

@@ -42,6 +42,14 @@ def test_one_sinusoid_gets_a_warning_and_wide_bands_on_a_richer_input(make):
     assert model.predict_std(NEW).mean() > 2 * model.predict_std(u).mean()
 
 
+@pytest.mark.filterwarnings("error:Poor excitation")
+@pytest.mark.parametrize("idle", [(2200, 0), (0, 2200)])
+def test_steps_beside_a_long_idle_stretch_are_no_poor_excitation(idle):
+    u = np.pad(inputs(14, 0)[:, 0].repeat(15), idle)[:, None]
+    model = bla().fit(u, noisy(plants.linear(u), 0))
+    assert plants.rms(model.predict(NEW) - plants.linear(NEW)) < 2 * plants.NOISE
+
+
 def test_one_sinusoid_gets_its_warning_also_where_no_linear_model_is_fitted():
     u = np.sin(0.2 * np.arange(600))[:, None]
     y, trained = noisy(plants.linear(u), 0), record(plants.linear)
