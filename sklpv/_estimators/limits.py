@@ -97,8 +97,9 @@ def warn_of_late_paths(lags: tuple[int, ...], n_states: int, names: tuple[str, .
     for lag, name in zip(lags, names, strict=False):
         if lag > _MOST_LAG_PER_STATE * n_states:
             warnings.warn(
-                f"{name} seems to act a second time, {lag} samples later, and the model leaves "
-                "that out. Give its column twice: each copy gets a dead time of its own.",
+                f"{name} seems to act a second time, {lag} samples later, and the linear model "
+                "leaves that out. If the plant has such a path, give the column twice: each copy "
+                "gets a dead time of its own.",
                 DataWarning,
                 stacklevel=2,
             )

@@ -1,5 +1,6 @@
 """From records to a model with its uncertainty: the steps of a fit, in order."""
 
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -20,11 +21,16 @@ from sklpv._selection.report import Design, Selection
 from sklpv._uncertainty.identified import Identified, conclude
 
 _LEAST_MEASUREMENTS = 60
+_EXPLAINED = np.log(2)  # a gain in held-out log error that no false dead time would allow
 
 
 class Outcome(NamedTuple):
     identified: Identified
     selection: Selection
+
+    @property
+    def held_out(self) -> float:
+        return float(np.log(self.selection.errors.get(self.selection.chosen, np.inf)))
 
 
 def identify_linear(
@@ -58,7 +64,30 @@ def identify(
     baseline: LinearModel,
     n_restarts: int | None,
 ) -> Outcome:
-    """Search for a nonlinear model and fit it to all the data, or fall back on the linear one."""
+    """Search for a nonlinear model and fit it to all the data, or fall back on the linear one.
+
+    A linear model that misses the dynamics may owe its dead time to chance. If no nonlinear one
+    does much better with that dead time, the search runs again without it.
+    """
+    search_from = partial(_from_baseline, template, freedom, linear_search, n_restarts=n_restarts)
+    first = search_from(baseline)
+    undelayed = [m for m in linear_search.models.values() if not any(m.design.delay)]
+    doubtful = any(baseline.design.delay) and baseline.folds and baseline.misses_dynamics
+    if not (doubtful and undelayed) or first.held_out < baseline.held_out - _EXPLAINED:
+        return first
+    second = search_from(min(undelayed, key=lambda model: model.cost))
+    best = second if second.held_out < first.held_out - CLEAR_GAIN else first
+    errors = first.selection.errors | second.selection.errors
+    return best._replace(selection=replace(best.selection, errors=errors))
+
+
+def _from_baseline(
+    template: Structure,
+    freedom: Freedom,
+    linear_search: LinearSearch,
+    baseline: LinearModel,
+    n_restarts: int | None,
+) -> Outcome:
     settings, fall_back = linear_search.settings, partial(identify_linear, linear_search, baseline)
     raw, delay, automatic = linear_search.records, baseline.design.delay, settings.variance is None
     records, folds = linear_search.data(delay)

@@ -74,6 +74,19 @@ def test_a_square_wave_that_is_faster_than_the_dead_time_does_not_flip_the_gain(
     assert model.delay_ == 30
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*a second time")
+@pytest.mark.parametrize("seed", [5, 24])
+def test_a_dead_time_that_a_poor_linear_model_found_by_chance_is_dropped(seed):
+    rng = np.random.default_rng(seed)
+    u = np.column_stack([steps(rng, hold, 600) for hold in (37, 43)])
+    model = LPVSSRegressor(random_state=0).fit(u, noisy(u.prod(axis=1), seed, 0.01))
+    assert model.prior_.delay_.any()
+    assert not model.delay_.any()
+    new = rng.uniform(-0.7, 0.7, (20, 2)).repeat(30, axis=0)
+    assert rms(model.predict(new) - new.prod(axis=1)) < 0.2 * new.prod(axis=1).std()
+
+
 def test_a_second_path_gets_the_states_that_its_dead_time_takes():
     u = steps(np.random.default_rng(0), 20, 600)
     model = BLAEstimator(random_state=0).fit(u[:, None], noisy(two_paths(u, 50), 0, 0.05))
