@@ -15,7 +15,7 @@ from sklpv._selection.folds import make_folds
 from sklpv._selection.nonlinear.slow_modes import as_trend, slow_modes
 from tests import cases
 from tests.cases import lag
-from tests.plants import rms
+from tests.plants import noisy, rms
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -60,3 +60,14 @@ def test_a_thermal_mass_is_not_taken_for_a_drift(seed):
     u = cases.steps(np.random.default_rng(0), 150, 900)
     y = room(u)
     assert rms(model.predict(u[:, None], y_init=y[:20]) - y) < 0.3 * y.std()
+
+
+@pytest.mark.slow
+def test_a_fit_to_the_free_run_may_not_follow_a_drift_either():
+    """On this record it would win, and move the second output by twice its spread."""
+    rng = np.random.default_rng(7)
+    u = cases.steps(rng, 25, 800)
+    y = noisy(np.column_stack([lag(np.tanh(2 * u), 8, 1), np.cumsum(rng.normal(0, 0.1, 800))]), 7)
+    model = LPVSSRegressor(random_state=0).fit(u[:, None], y)
+    u = cases.steps(np.random.default_rng(99), 100, 800)
+    assert model.predict(u[:, None])[:, 1].std() < 0.1 * y[:, 1].std()

@@ -12,6 +12,7 @@ from sklpv._typing import Array
 
 _ROWS = 250  # that the mean is taken over
 _NEEDED = 0.3  # in the log error of short forecasts; a mode that follows a drift gains up to 0.2
+_NEEDED_IN_FREE_RUN = 0.15  # a fit to the free run forecasts worse, so a true mode gains less
 
 
 def slow_modes(fit: Fit, fold: Fold) -> list[Array]:
@@ -30,7 +31,8 @@ def slow_modes(fit: Fit, fold: Fold) -> list[Array]:
 
 def is_needed(mode: Array, fit: Fit, fold: Fold, score: Score, settings: Settings) -> bool:
     """Whether the held-out forecasts are far worse with a steady trend in the mode's place."""
-    return fold.score(as_trend(mode, fit, fold), settings).short_run > score.short_run + _NEEDED
+    needed = _NEEDED if fit.structure.has_disturbance else _NEEDED_IN_FREE_RUN
+    return fold.score(as_trend(mode, fit, fold), settings).short_run > score.short_run + needed
 
 
 def as_trend(mode: Array, fit: Fit, fold: Fold) -> Fit:

@@ -249,7 +249,7 @@ class StructureSearch:
         if settings.unstable or settings.variance is not None:
             return False
         # Nearly exact forecasts cannot tell models apart.
-        if not (score and fit.structure.has_disturbance) or score.one_step < np.log(EXACT):
+        if not score or settings.white or score.one_step < np.log(EXACT):
             return False
         modes = slow_modes(fit, fold)
         if len(modes) <= self._n_slow_modes:
