@@ -21,7 +21,7 @@ from sklpv._selection.report import Design, Selection
 from sklpv._uncertainty.identified import Identified, conclude
 
 _LEAST_MEASUREMENTS = 60
-_EXPLAINED = np.log(2)  # a gain in held-out log error that no false dead time would allow
+_EXPLAINED = np.log(2)  # a gain in held-out log error that bears out the dead time
 
 
 class Outcome(NamedTuple):

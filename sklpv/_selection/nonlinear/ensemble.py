@@ -52,7 +52,7 @@ class Ensemble:
         """
         numbers = sorted({c.fold.number for c in candidates})
         peers = ([c for c in candidates if c.fold.number == number] for number in numbers)
-        chosen = [c for ranked in peers for c in ranked[: SIZE // len(numbers)]]
+        chosen = [c for ranked in peers for c in ranked[: max(SIZE // len(numbers), 1)]]
         weights = np.full(len(chosen), 1 / len(chosen))
         return cls(chosen, [_for_records(c, records) for c in chosen], weights)
 
