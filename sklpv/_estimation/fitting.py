@@ -139,15 +139,23 @@ def _z0_variance(structure: Structure, states: Array, errors: Array) -> Array:
     return np.append(np.full(n, X0_VARIANCE), variance)
 
 
-def objective(fit: Fit, records: Records, residuals: Residuals, settings: Settings) -> Objective:
-    covariance = (
-        residuals.weighting if settings.noise_covariance is None else settings.noise_covariance
-    )
-    automatic = np.minimum(fit.prior_variance * noise.noise_level(covariance), _MAX_VARIANCE)
+def prior_of(fit: Fit, residuals: Residuals, settings: Settings) -> Prior:
+    """In absolute terms, since its automatic variances scale with the noise."""
+    level = noise.noise_level(_weighting(residuals, settings))
+    automatic = np.minimum(fit.prior_variance * level, _MAX_VARIANCE)
     variance = np.where(fit.per_noise, automatic, fit.prior_variance)
     if settings.strictly_proper:
         # rho sees the present input, so a scheduled output is a feedthrough too.
         fit.structure.unpack(variance).output[:, 1:] = FROZEN
+    return Prior(fit.prior_mean, variance)
+
+
+def _weighting(residuals: Residuals, settings: Settings) -> Array:
+    return residuals.weighting if settings.noise_covariance is None else settings.noise_covariance
+
+
+def objective(fit: Fit, records: Records, residuals: Residuals, settings: Settings) -> Objective:
+    covariance = _weighting(residuals, settings)
     stability = _stability_terms(fit, records, residuals.correlation_time, settings.unstable)
     weights = residuals.weights
     if records.target_variance is not None:
@@ -158,7 +166,7 @@ def objective(fit: Fit, records: Records, residuals: Residuals, settings: Settin
         fit.structure,
         records,
         whitener,
-        Prior(fit.prior_mean, variance),
+        prior_of(fit, residuals, settings),
         stability,
         settings.overlap,
         residuals.z0_variance if settings.still_start else X0_VARIANCE,

@@ -11,7 +11,7 @@ from sklpv._estimation.disturbance import (
     with_arma,
     without_disturbance,
 )
-from sklpv._estimation.fitting import Fit, Residuals, Settings, objective, residuals_of
+from sklpv._estimation.fitting import Fit, Residuals, Settings, objective, prior_of, residuals_of
 from sklpv._estimation.gaps import error_variance, noise_model
 from sklpv._estimation.noise import inliers
 from sklpv._estimation.objective import simulate
@@ -192,13 +192,18 @@ def _is_imprint_of_fit(identified: Identified) -> bool:
 
 
 def _with_posterior(fit: Fit, records: Records, disturbance: str, settings: Settings) -> Identified:
-    residuals = innovations_of(fit, records, settings.robust)
+    plant, disturbed = without_disturbance(fit), fit.structure.has_disturbance
+    residuals, free_run = innovations_of(fit, records, settings.robust), None
+    if disturbed and not settings.unstable:
+        free_run = residuals_of(plant, records, settings.robust)
     if residuals is not None:
         covariance = (
             residuals.covariance if settings.noise_covariance is None else settings.noise_covariance
         )
         cost = objective(fit, records, residuals, replace(settings, noise_covariance=covariance))
         cost = replace(cost, stability=())
+        if free_run and disturbance == "residual":  # whose prior was scaled by the free run's noise
+            cost = replace(cost, prior=prior_of(fit, free_run, settings))
         at = cost.evaluate(fit.point)
         equations = cost.normal_equations(at)
     if residuals is None or not equations.is_finite():
@@ -213,16 +218,12 @@ def _with_posterior(fit: Fit, records: Records, disturbance: str, settings: Sett
     unexplained = np.diag(residuals.covariance / (1 - absorbed) - covariance)
     chance = 2 * np.sqrt(2 * len(covariance) / residuals.count) * np.diag(covariance)
     excerpt, origins = records.excerpt(_REGIME_ROWS)
-    disturbed = fit.structure.has_disturbance
     whitened = disturbed and residuals.correlation_time < _WHITE
     calibration = Calibration(
         1.0 if whitened else inflation(cost, at, factors, determined),
         unexplained * (unexplained > chance),
         revision=REVISION,
     )
-    plant, free_run = without_disturbance(fit), None
-    if disturbed and not settings.unstable:
-        free_run = residuals_of(plant, records, settings.robust)
     if free_run:
         errors = inliers(free_run.errors) if settings.robust else free_run.errors
         calibration = _with_growth(calibration, plant, records, errors, at.states)

@@ -4,7 +4,9 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.signal import lfilter
 
+from sklpv import LPVSSRegressor
 from tests import plants
 from tests.plants import NOISE, inputs, rms
 
@@ -117,3 +119,14 @@ def test_the_summary_states_the_size_and_the_evidence(fitted):
 
 def test_the_evidence_prefers_the_model_that_explains_the_data(fitted_lpv):
     assert fitted_lpv.log_evidence_ > fitted_lpv.prior_.log_evidence_ + 1000
+
+
+def test_the_evidence_of_a_free_run_fit_is_under_the_prior_that_it_had():
+    """Scaled by the far smaller innovations, that prior would rule out the estimate itself."""
+    rng = np.random.default_rng(1)
+    u = lfilter([0.3], [1, -0.95], rng.normal(size=400))
+    drift = lfilter([0.001], np.poly([0.9, 0.9]), rng.normal(size=400))
+    y = np.tanh(lfilter([0, 0.1], [1, -0.9], u)) + drift
+    model = LPVSSRegressor(n_states=1, n_restarts=4, disturbance="residual", random_state=0)
+    model.fit(u[:, None], y)
+    assert model.log_evidence_ > model.prior_.log_evidence_ + 150
