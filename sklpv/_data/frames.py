@@ -47,7 +47,9 @@ def numbers(columns: list[nw.Series[Any]], name: str) -> Array:
 
 
 def floats(values: Any) -> Array:
-    """As an array, with NaN for the NA that a row of a nullable pandas frame holds."""
+    """As an array, with NaN for a masked entry, and for the NA of a nullable pandas frame."""
+    if np.ma.isMaskedArray(values):
+        return np.ma.filled(values.astype(float), np.nan)
     try:
         return np.array(values, float)
     except TypeError:

@@ -115,7 +115,9 @@ def read_outputs(y: Any, name: str = "y") -> Outputs:
     return Outputs(table, names, values.ndim == 1)
 
 
-def read_targets(estimator: BaseEstimator, y: Any, n_rows: int) -> Outputs:
+def read_targets(
+    estimator: BaseEstimator, y: Any, n_rows: int, every_output: bool = True
+) -> Outputs:
     if y is None:
         raise ValueError(
             f"{type(estimator).__name__} requires y to be passed, but the target y is None."
@@ -127,9 +129,12 @@ def read_targets(estimator: BaseEstimator, y: Any, n_rows: int) -> Outputs:
             f"and y has {len(outputs.y)}. Each row of y must be measured with that row of X."
         )
     empty = np.isnan(outputs.y).all(axis=0)
-    if empty.any():
+    if empty.any() if every_output else empty.all():
         column = _column(int(np.argmax(empty)), outputs.names)
-        raise ValueError(f"Input y contains NaN. All of column {column} is missing, so drop it.")
+        raise ValueError(
+            f"Input y contains NaN. All of column {column} is missing. Give rows in which it was "
+            "measured, or fit without it."
+        )
     return outputs
 
 
@@ -162,6 +167,7 @@ def default_names(letter: str, count: int) -> tuple[str, ...]:
 
 def _as_floats(values: Any, **options: Any) -> Array:
     """In one memory order, so that sums round alike whatever the data came in."""
+    values = frames.floats(values) if np.ma.isMaskedArray(values) else values
     return check_array(values, dtype=np.float64, order="C", ensure_all_finite=False, **options)
 
 

@@ -102,12 +102,13 @@ def drop_spikes(y: Array, v: Array) -> Array:
 
     What follows a pulse in the inputs v may be the plant's answer to it, and stays.
     """
-    y, jumps = np.where(fault_codes(y), np.nan, y), np.full(y.shape, np.nan)
-    for column, jump in zip(y.T, jumps.T, strict=True):
-        present = np.isfinite(column)
-        jump[present] = column[present] - median_filter(column[present], _NEIGHBOURS, mode="mirror")
-    step = np.nanquantile(np.abs(jumps), 0.9, axis=0)
-    gross = np.abs(jumps) > np.maximum(_OUTLIER_SIGMAS * step, _central_range(y) / 2)
+    y, gross = np.where(fault_codes(y), np.nan, y), np.zeros(y.shape, bool)
+    for column, mark in zip(y.T, gross.T, strict=True):
+        if (present := np.isfinite(column)).any():
+            values = column[present]
+            jumps = np.abs(values - median_filter(values, _NEIGHBOURS, mode="mirror"))
+            usual = np.quantile(jumps, 0.9)
+            mark[present] = jumps > max(_OUTLIER_SIGMAS * usual, float(_central_range(values)) / 2)
     moves = np.abs(v - median_filter(v, (_NEIGHBOURS, 1), mode="mirror"))
     pulses = np.any(moves > _OUTLIER_SIGMAS * _central_range(v), axis=1)
     answers = np.convolve(pulses, np.ones(_NEIGHBOURS))[: len(y), None] > 0

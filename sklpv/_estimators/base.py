@@ -94,7 +94,7 @@ class StateSpaceRegressor(Predicting):
         X : array-like of shape (n_samples, n_features)
             The new inputs.
         y : array-like of shape (n_samples,) or (n_samples, n_outputs)
-            The new outputs.
+            The new outputs. A slow one may have no reading in them.
         records : array-like of shape (n_samples,), optional
             The experiment of each row.
 
@@ -104,7 +104,8 @@ class StateSpaceRegressor(Predicting):
         """
         check_is_fitted(self)
         fitted, inputs = self._fitted, self._read_inputs(X, records, learning=True)
-        new = self._more_records(inputs, tables.read_targets(self, y, len(inputs.X)))
+        outputs = tables.read_targets(self, y, len(inputs.X), every_output=False)
+        new = self._more_records(inputs, outputs)
         identified = fitted.identified
         limits.check_stable_range(identified, new)
         with self._all_or_nothing():
@@ -228,9 +229,7 @@ class StateSpaceRegressor(Predicting):
             biased = loop.feedback and not loop.feedthrough
             forms = ["innovation", "output", "residual"][: 2 if biased else 3]
         template = replace(template.linear, feedthrough=feedthrough)
-        # A spike would linger in a disturbance model.
-        records = records if white else clean
-        return LinearSearch(template, records, settings, seed, workers, delay, forms)
+        return LinearSearch(template, clean, settings, seed, workers, delay, forms)
 
     def _workers(self) -> Workers:
         return Workers(self.n_jobs, bool(self.verbose))

@@ -28,7 +28,7 @@ def copy_of_inputs(X: Any, library: str) -> Any:
     """
     frame = frames.as_frame(X)
     if frame is None:
-        return np.array(X, float)
+        return frames.floats(X)
     if library not in ("pandas", "polars") or frame.implementation.value == library:
         return copy.copy(X)
     timeline, time_column = find_time(X)

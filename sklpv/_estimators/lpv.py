@@ -406,9 +406,9 @@ class LPVSSRegressor(StateSpaceRegressor):
         limits.check_size(previous.structure, records, self.stable)
         limits.check_stable_range(previous, records)
         settings = self._settings(previous.structure, units)
-        loop = inspect_loop(despiked(records, settings.robust), form.n_inputs)
+        records = despiked(records, settings.robust)
+        loop = inspect_loop(records, form.n_inputs)
         limits.warn_of_doubtful_data(records, units.input_names, form.n_states, loop)
-        records = despiked(records, settings.robust and disturbance != "none")
         closed = fitted.selection.feedback and disturbance != "none" and not form.feedthrough
         settings = replace(
             settings,

@@ -13,6 +13,7 @@ from sklpv._estimation.normal_equations import Point
 from sklpv._estimation.objective import X0_VARIANCE, Objective, Prior
 from sklpv._estimation.records import Records
 from sklpv._estimation.stability import Barrier
+from sklpv._linear.linear import despiked
 from sklpv._typing import Array
 from sklpv._uncertainty.calibration import Member
 from sklpv._uncertainty.identified import Identified, Regime
@@ -29,9 +30,8 @@ def fold_in(model: Identified, record: Records, robust: bool) -> Identified:
     """Update the Gaussian by the record's linearisation, with its initial state unknown."""
     structure, n = model.structure, model.structure.order
     posterior = replace(model.posterior, root=model.root_in_fixed_basis())
-    clean = noise.drop_spikes(record.y, record.v) if robust else record.y
-    start = Predictor(model, calibrated=False).start.observed(record.v, clean, False)
-    record = Records.single(record.v, clean if structure.has_disturbance else record.y)
+    record = despiked(record, robust)
+    start = Predictor(model, calibrated=False).start.observed(record.v, record.y, False)
     record = record.delayed(model.delay, start.past[None])
     point = Point(posterior.theta, start.belief.mean[None])
     flat = Prior(posterior.theta, np.full(len(posterior.theta), np.inf))
@@ -95,11 +95,13 @@ def fold_in(model: Identified, record: Records, robust: bool) -> Identified:
 
 
 def _warn_of_misfit(whitened: Array) -> None:
-    sizes = noise.robust_std(whitened)[np.isfinite(whitened).any(axis=0)]
+    """By the errors as the loss weighs them, so that a spike counts if it steered the update."""
+    sizes = np.sqrt(np.nanmean(whitened[:, np.isfinite(whitened).any(axis=0)] ** 2, axis=0))
     if np.any(sizes > _CONTRADICTS):
         warnings.warn(
             f"After the update, the model errs on a new record by {sizes.max():.0f} times its "
-            "noise, so the bands may not hold. Refit: the plant has changed, or its regime.",
+            "noise, so the bands may not hold. Refit: the plant has changed, or its regime. If "
+            'the sensor has faults, use loss="robust", or put NaN in their place.',
             DataWarning,
             stacklevel=4,
         )

@@ -149,6 +149,17 @@ def test_nullable_integer_and_boolean_columns_work(make, library):
     assert_allclose(make().fit(X, target).predict(X), make().fit(u, y).predict(u), atol=1e-4)
 
 
+def test_a_masked_entry_is_missing_whatever_lies_under_the_mask():
+    mask = np.arange(len(Y)) % 7 == 3
+    masked, holed = np.ma.array(np.where(mask, 1e20, Y), mask=mask), np.where(mask, np.nan, Y)
+    model = bla().fit(U, masked)
+    assert_allclose(model.predict(U), bla().fit(U, holed).predict(U))
+    states = [model.make_filter().update(U[3], y[3]).state for y in (masked, holed)]
+    assert_allclose(*states)
+    with pytest.raises(ValueError, match="X contains NaN"):
+        model.predict(np.ma.array(U, mask=mask))
+
+
 def test_reordered_columns_are_refused(make):
     u, y = record(plants.two_outputs, columns=2)
     X, Y = pd.DataFrame(u, columns=["a", "b"]), pd.DataFrame(y, columns=["c", "d"])

@@ -196,6 +196,18 @@ def test_a_fault_code_of_any_length_is_dropped_by_a_robust_fit_or_else_warned_of
         bla().fit(u, y)
 
 
+@pytest.mark.parametrize("door", ["fit", "warm_start", "update_posterior"])
+def test_a_long_fault_code_is_dropped_without_a_disturbance_model_too(door):
+    """In a fifth of the rows, it would break the robust loss's own scale."""
+    model = lpv(n_scheduling=0, loss="robust", disturbance="none", warm_start=door == "warm_start")
+    (u, y), new = record(plants.linear, 300, seed=2), inputs(300, 1)
+    y[50:110] = -999
+    getattr(model.fit(*record(plants.linear)), door.replace("warm_start", "fit"))(u, y)
+    mean, std = model.predict(new, return_std=True)
+    assert rms((mean - plants.linear(new))[30:]) < NOISE / 2
+    assert std[30:].max() < 1.3 * NOISE
+
+
 def test_a_short_rest_before_a_step_is_no_pulse_that_would_excuse_a_spike():
     u = 1.0 * (np.arange(300) >= 20)
     y = noisy(lfilter([0, 0.2], [1, -0.8], u), 0, 0.01)

@@ -144,6 +144,26 @@ def test_an_update_warns_of_a_record_that_contradicts_the_model(disturbance):
         model.update_posterior(u, 2 * y)
 
 
+def test_an_update_warns_of_a_spike_that_steered_it():
+    u, y = record(plants.linear, 300, seed=1)
+    y[50] = 300 * NOISE
+    with pytest.warns(DataWarning, match='use loss="robust"'):
+        bla().fit(*record(plants.linear)).update_posterior(u, y)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("loss", ["squared_error", "robust"])
+def test_an_update_needs_no_reading_of_a_slow_output(loss):
+    def plant(u):
+        return np.outer(plants.linear(u), [1, 2])
+
+    model, (u, y) = bla(loss=loss).fit(*record(plant, 100)), record(plant, 4000, 1)
+    y[:, 1], before = np.nan, rms((model.predict(u) - plant(u))[50:, 0])
+    assert rms((model.update_posterior(u, y).predict(u) - plant(u))[50:, 0]) < before / 2
+    with pytest.raises(ValueError, match="All of column 0"):
+        model.update_posterior(u, np.nan * y)
+
+
 def test_an_error_that_an_update_shows_and_cannot_mend_stays_in_the_band(fitted_lpv):
     def changed(u):
         return 1.05 * plants.nonlinear(u)
