@@ -162,9 +162,14 @@ class _SimulationScorer(_Scorer):
         options: dict[str, Any] = {} if records is None else {"records": records}
         if self.warmup:
             options["y_init"] = np.where(scored[:, None], np.nan, y)
+        inner, transformers = look_inside(estimator)
+        if not isinstance(inner, StateSpaceRegressor):
+            inner, transformers = estimator, []
+        else:  # a search passes no keywords on to predict
+            X = _features_inside(estimator, X, records)
         if self._needs_std:
-            return estimator.predict(X, return_std=True, **options)
-        return [estimator.predict(X, **options)]
+            return inner.predict(X, return_std=True, **options)
+        return [_untransformed(inner.predict(X, **options), transformers)]
 
 
 @dataclass(frozen=True)
@@ -188,9 +193,7 @@ class _ForecastScorer(_Scorer):
             )
         X = _features_inside(estimator, X, records)
         mean, std = inner.predict_ahead(X, y, self.horizon, records=records, return_std=True)
-        for transformer in reversed(transformers):
-            mean = np.asarray(transformer.inverse_transform(mean.reshape(len(mean), -1)))
-        return [mean, std] if self._needs_std else [mean]
+        return [mean, std] if self._needs_std else [_untransformed(mean, transformers)]
 
 
 def _layout(X: Any, n_rows: int, records: Any, rules: Rules) -> Layout:
@@ -241,3 +244,9 @@ def _transformed(y: Array, transformers: list[Any]) -> Array:
     result = np.full((len(y), values.shape[1]), np.nan)
     result[~missing] = values
     return result
+
+
+def _untransformed(mean: Array, transformers: list[Any]) -> Array:
+    for transformer in reversed(transformers):
+        mean = np.asarray(transformer.inverse_transform(mean.reshape(len(mean), -1)))
+    return mean

@@ -30,11 +30,12 @@ def test_the_scorer_scores_predict_ahead_after_the_warmup_of_each_record():
         assert scorer(model, u, y, records=labels) == pytest.approx(expected)
 
 
-def test_the_scorer_works_in_the_units_of_x_and_y_through_any_wrapper():
+@pytest.mark.parametrize("make", [make_forecast_scorer, metrics.make_simulation_scorer])
+def test_a_scorer_works_in_the_units_of_x_and_y_through_any_wrapper(make):
     def scaled(regressor):
         return TransformedTargetRegressor(regressor, transformer=StandardScaler())
 
-    u, y, scorer = 9 * U + 4, 300 + 50 * Y, make_forecast_scorer(5, metric=RMSE)
+    u, y, scorer = 9 * U + 4, 300 + 50 * Y, make(5, metric=RMSE)
     plain = bla(n_states=1, disturbance="output")
     expected = scorer(sklearn.clone(plain).fit(u, y), u[100:], y[100:])
     for model in (
@@ -42,6 +43,7 @@ def test_the_scorer_works_in_the_units_of_x_and_y_through_any_wrapper():
         make_pipeline(StandardScaler(), "passthrough", scaled(plain)),
         FrozenEstimator(make_pipeline(StandardScaler(), plain).fit(u, y)),
         GridSearchCV(make_pipeline(StandardScaler(), plain), {}, cv=TimeSeriesSplit(2)),
+        make_pipeline(StandardScaler(), GridSearchCV(plain, {}, cv=TimeSeriesSplit(2))),
     ):
         assert scorer(model.fit(u, y), u[100:], y[100:]) == pytest.approx(expected, rel=1e-4)
 
