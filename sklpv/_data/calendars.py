@@ -21,6 +21,7 @@ class Clock(NamedTuple):
     times: Array  # of each row, in seconds of that calendar
     steps: Array  # from the row before, which keep their digits; NaN at the start of a record
     n_changes: int = 0  # to or from summer time, in stamps that have no zone
+    naive: bool = False  # whether `times` are such stamps
 
 
 def read_clock(timeline: Timeline, starts: Array, expected: str | None) -> Clock:
@@ -46,7 +47,7 @@ def read_clock(timeline: Timeline, starts: Array, expected: str | None) -> Clock
         if expected == BUSINESS_DAYS or (expected is None and daily):
             return clock(BUSINESS_DAYS, np.busday_count(np.datetime64(0, "D"), days), _DAY)
     if not timeline.zoned:
-        return _without_clock_changes(plain, timeline.local)
+        return _without_clock_changes(plain)
     wall = clock(SECONDS, timeline.local.astype("datetime64[us]").astype(np.int64), 1e-6)
     changes = np.abs(wall.steps - plain.steps) > 60
     if changes.any() and len(forward):
@@ -69,26 +70,35 @@ def _same_day_of_month(days: Array) -> bool:
     return any(np.ptp((days - edge).astype(np.int64)) <= 3 for edge in edges)
 
 
-def _without_clock_changes(clock: Clock, local: Array) -> Clock:
-    """Undo jumps of an hour at the very hour at which summer time begins or ends."""
+def _without_clock_changes(clock: Clock) -> Clock:
     forward = clock.steps[clock.steps > 0]
     usual = np.median(forward) if len(forward) else np.inf
-    if usual > 1.1 * _HOUR:
-        return clock
     steps, n_changes = clock.steps.copy(), 0
-    for jump, rules in (_HOUR, _FORWARD), (-_HOUR, _BACK):
+    for jump in _HOUR, -_HOUR:
         rows = np.flatnonzero(np.abs(clock.steps - jump - usual) < usual / 2)
         if jump > 0 and len(rows) > 1 + np.ptp(clock.times) / (365 * _DAY):
             continue  # hours go missing at other times too
         for row in rows:
-            stamp = local[row].astype("datetime64[s]").item()
-            if stamp.weekday() == 6 and any(
-                stamp.month == month
-                and first <= stamp.day < first + 7
-                and stamp.hour - (jump > 0) in hours
-                and 60 * stamp.minute + stamp.second <= usual
-                for month, first, hours in rules
-            ):
+            if clock_change(clock.times[row], clock.steps[row], usual):
                 steps[row] -= jump
                 n_changes += 1
-    return clock._replace(steps=steps, n_changes=n_changes)
+    return clock._replace(steps=steps, n_changes=n_changes, naive=True)
+
+
+def clock_change(time: float, step: float, usual: float) -> float:
+    """The hour within a step to `time`, if summer time begins or ends just then, or else 0.
+
+    `time` is that of a clock on the wall, in seconds since 1970.
+    """
+    jump = float(np.copysign(_HOUR, step - usual))
+    if usual > 1.1 * _HOUR or abs(step - jump - usual) >= usual / 2:
+        return 0.0
+    stamp = np.datetime64(int(np.floor(time + 1e-3)), "s").item()
+    changes = stamp.weekday() == 6 and any(
+        stamp.month == month
+        and first <= stamp.day < first + 7
+        and stamp.hour - (jump > 0) in hours
+        and 60 * stamp.minute + stamp.second <= usual
+        for month, first, hours in (_FORWARD if jump > 0 else _BACK)
+    )
+    return jump * changes

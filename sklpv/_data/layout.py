@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sklpv._data import frames, rates
-from sklpv._data.calendars import ROWS, Clock, read_clock
+from sklpv._data.calendars import ROWS, read_clock
 from sklpv._data.gaps import Rules, Sampling, count_samples
 from sklpv._data.timeline import Timeline
 from sklpv._typing import Array
@@ -22,7 +22,7 @@ class Piece(NamedTuple):
     label: Hashable  # of its experiment; None if there are no labels
     key: str  # recognises the piece when it comes again, also after saving
     after_gap: bool
-    span: tuple[float, float] | None  # the times of its first and last rows
+    span: tuple[float, float] | None  # the times of its first and last samples
 
 
 @dataclass(frozen=True)
@@ -37,6 +37,7 @@ class Layout:
     sampling: Sampling
     positions: Array  # the sample of each row
     sources: Array  # the latest row at each sample
+    naive: bool  # whether the times are those of a clock on the wall, with no zone
 
     @classmethod
     def of(
@@ -70,7 +71,7 @@ class Layout:
             rows, offsets = order[a:b], np.nancumsum(counts[a:b]).astype(int)
             positions[rows] = size + offsets - offsets.min()
             samples = slice(size, size := size + int(np.ptp(offsets)) + 1)
-            span = _span(clock, a, b)
+            span = clock and (clock.times[a], clock.times[a + np.argmax(offsets)])
             pieces.append(
                 Piece(rows, samples, labels[codes[rows[0]]], key(a), a not in firsts, span)
             )
@@ -78,7 +79,8 @@ class Layout:
         np.maximum.at(filled, positions, np.arange(n_rows))
         latest = np.maximum.accumulate(np.where(filled < 0, 0, np.arange(size)))
         sampling = replace(sampling, n_bridged=int(np.sum(filled < 0)))
-        return cls(pieces, records is not None, sampling, positions, filled[latest])
+        naive = bool(clock and clock.naive)
+        return cls(pieces, records is not None, sampling, positions, filled[latest], naive)
 
     def hold(self, values: Array) -> Array:
         """Put inputs on the grid: each holds until the next row."""
@@ -141,10 +143,6 @@ def _numbers_the_table(timeline: Timeline, codes: Array) -> bool:
     """Between interleaved records, row numbers skip the rows of the others, and no samples."""
     interleaved = np.count_nonzero(np.diff(codes)) > max(0.2 * len(codes), codes.max())
     return bool(timeline.tick is None and interleaved and np.all(np.diff(timeline.ticks) > 0))
-
-
-def _span(clock: Clock | None, first: int, end: int) -> tuple[float, float] | None:
-    return None if clock is None else (clock.times[first], clock.times[first:end].max())
 
 
 def _stamp(timeline: Timeline, row: int, rules: Rules) -> str:

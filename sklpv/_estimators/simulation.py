@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sklpv._data import rates
+from sklpv._data.calendars import clock_change
 from sklpv._data.gaps import Sampling
 from sklpv._data.layout import Layout, Piece
 from sklpv._data.tables import Inputs, match_outputs, read_outputs
@@ -226,7 +227,12 @@ class Simulator:
             return start
         known = now, last.sampling, self.fitted.sampling or now
         step = next((s.step for s in known if s.step and s.calendar == now.calendar), None)
-        missing = 0 if step is None else round((piece.span[0] - last.time) / step) - 1
+        if step is None:
+            return start
+        elapsed = piece.span[0] - last.time
+        if self.layout.naive:
+            elapsed -= clock_change(piece.span[0], elapsed, step)
+        missing = round(elapsed / step) - 1
         # Times that start again from zero belong to a new clock.
         if missing < 0 and piece.span[0] != 0 and last.time < piece.span[1]:
             warnings.warn(

@@ -164,6 +164,18 @@ def test_blocks_bridge_the_rows_lost_between_them(model, size):
         model.predict(X[500:], x0=state)
 
 
+@pytest.mark.parametrize("size", [1, 5, 12])
+@pytest.mark.parametrize("day", ["2024-03-30", "2024-10-26"])
+def test_blocks_undo_a_clock_change_between_them(day, size):
+    times = pd.date_range(f"{day} 23:00", periods=len(X), freq="15min", tz="Europe/Berlin")
+    frame = X.set_axis(times.tz_localize(None))
+    model, state, means = bla().fit(frame, np.asarray(Y)), None, []
+    for first in range(0, 60, size):
+        block = model.simulate(frame[first : first + size], x0=state)
+        means, state = [*means, *block.mean], block.final_state
+    assert_allclose(means, model.predict(frame[:60]))
+
+
 def test_a_model_keeps_its_calendar_for_a_few_rows_and_in_a_file(tmp_path):
     days = X[:300].set_axis(pd.bdate_range("2024-01-01", periods=300))
     sklpv.save(fitted := bla(n_states=1).fit(days, Y[:300]), tmp_path / "model")
