@@ -23,6 +23,7 @@ from sklpv._typing import Array
 POLE_WEIGHT = 12.0  # while starts compete
 FINAL_POLE_WEIGHT = 2.0  # once the slow modes are decided
 _TRIAL_ITER, _START_ITER = 3, 15
+_DIVERGED = 1e12
 
 
 class Starts:
@@ -44,7 +45,8 @@ class Starts:
         if corrected and self._realisation:
             model, K = self._realisation
             structure = replace(self.plant, corrected=True)
-            fits.append(_solve_linear_terms(structure, model, self._clean, ("b", "d"), K))
+            if _stays_bounded(structure, model, K, self._clean):
+                fits.append(_solve_linear_terms(structure, model, self._clean, ("b", "d"), K))
         if joint:  # which costs more, and depends less on the start
             fits = self._by_cost(
                 [with_arma(f, self._clean, JOINT_LAGS, coarse=True) for f in fits]
@@ -116,7 +118,8 @@ def adopt(
 ) -> Fit:
     """Make a given linear model the prior for these records: fit only offsets and states."""
     clean = despiked(records, settings.robust)
-    if structure.corrected and K is not None and len(K) == structure.n_states:
+    fits = structure.corrected and len(model.A) == structure.n_states
+    if fits and K is not None and _stays_bounded(structure, model, K, clean):
         return _solve_linear_terms(structure, model, clean, ("b", "d"), K)
     model = resize(model, structure.n_states)
     model = model._replace(A=subspace.stabilise(model.A, 1 + 10 / records.lengths.max()))
@@ -159,6 +162,14 @@ def restate(fit: Fit, records: Records) -> Fit:
 
 def despiked(records: Records, robust: bool) -> Records:
     return replace(records, y=noise.drop_spikes(records.y, records.v)) if robust else records
+
+
+def _stays_bounded(structure: Structure, model: Affine, K: Array, records: Records) -> bool:
+    """A gain that holds the predictor on an unbroken record may not do so across gaps."""
+    theta = model.pack(structure)
+    structure.unpack(theta).gain[:] = K
+    at_rest = Point(theta, np.zeros((len(records.starts), structure.order)))
+    return bool(np.abs(simulate(structure, at_rest, records).states).max() < _DIVERGED)
 
 
 def _solve_linear_terms(
