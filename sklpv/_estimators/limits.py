@@ -13,7 +13,7 @@ from sklpv._estimation.fitting import Settings
 from sklpv._estimation.noise import fault_codes, spikes
 from sklpv._estimation.records import Records
 from sklpv._kernels.structure import Structure
-from sklpv._linear.excitation import excitation_orders
+from sklpv._linear.excitation import common_period, excitation_orders
 from sklpv._linear.feedback import Loop
 from sklpv._linear.nonlinearity import LEVEL, p_value
 from sklpv._model.units import Units
@@ -25,6 +25,7 @@ _GIB = 2**30
 _MAX_STABLE_SCHEDULING = 10
 _MOST_LAG_PER_STATE = 8  # rows; no fewer states can stand in for a dead time
 _WORSE = 2.0  # times the training error
+_SWIFT = 0.5  # of an output's spread, by which it moves from one reading to the next
 _SPIKES_SHARE = 1 / 3  # of an output's squared errors
 
 
@@ -82,6 +83,15 @@ def warn_of_doubtful_data(
             DataWarning,
             stacklevel=2,
         )
+    if (period := common_period(records)) > 1 and _moves_swiftly(records.y):
+        warnings.warn(
+            f"The outputs are read in step with the inputs' moves, on a clock of {period} rows. "
+            "Such records do not show the response between readings, so do not trust the dead "
+            "time, the means or the bands there. Vary the times of the readings, or keep only the "
+            "rows that have one.",
+            DataWarning,
+            stacklevel=2,
+        )
     if loop.hidden:
         warnings.warn(
             "The input is an exact function of the output, as under feedback with a constant set "
@@ -90,6 +100,11 @@ def warn_of_doubtful_data(
             DataWarning,
             stacklevel=2,
         )
+
+
+def _moves_swiftly(y: Array) -> bool:
+    readings = (column[np.isfinite(column)] for column in y.T)
+    return any(len(r) > 1 and np.diff(r).std() > _SWIFT * r.std() for r in readings)
 
 
 def warn_of_late_paths(lags: tuple[int, ...], n_states: int, names: tuple[str, ...]) -> None:

@@ -28,12 +28,13 @@ _ONE_RECORD = np.zeros(1, int)
 def estimate_delays(records: Records, n_inputs: int, feedthrough: bool = True) -> tuple[int, ...]:
     """Return, for each input, how many samples of delay leave a strictly proper response."""
     longest = min(MAX_DELAY, int(np.median(records.lengths)) // 5)
-    # The line across a slow output's gaps rises before its cause does.
+    # A slow output is held between its readings, and so seems to answer late.
     counts = np.isfinite(records.y).sum(axis=0)
     records = replace(records, y=records.y[:, 2 * counts >= counts.max()])
     records = records.excerpt(_MAX_ROWS, _N_PIECES)[0]
     order = affordable_lags(records, n_inputs, _ORDER)
-    y, usable = bridged(records, order + 1)
+    y, usable = bridged(records, order + 1, hold=True)
+    usable &= np.isfinite(records.y).any(axis=1)  # or one reading would count for its whole gap
     if order < 1 or longest < 2 or usable.sum() < 4 * (order + 1) * (n_inputs + y.shape[1]):
         return (0,) * n_inputs
     records = Records(records.v[:, :n_inputs], np.nan_to_num(y), records.starts)

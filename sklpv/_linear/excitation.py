@@ -1,4 +1,4 @@
-"""The order of persistent excitation of each input."""
+"""How much of a plant's dynamics the records can show."""
 
 import numpy as np
 
@@ -6,6 +6,7 @@ from sklpv._estimation.records import Records
 from sklpv._typing import Array
 
 _N_LAGS = 24
+_LEAST_MOVES = 3  # fewer share a clock with the readings by chance
 
 
 def excitation_orders(records: Records, n_inputs: int) -> Array | None:
@@ -28,3 +29,16 @@ def _ranks(shifted: Array) -> Array:
     centred = np.moveaxis(shifted - shifted.mean(axis=0), -1, 0)
     values = np.linalg.svd(centred, compute_uv=False)
     return np.sum(values > np.maximum(0.02 * values[:, :1], 1e-6), axis=1)
+
+
+def common_period(records: Records) -> int:
+    """The period of the clock on which the inputs move and the outputs are read, in rows.
+
+    Above 1, the records are those of a slower model, and leave open the rows in between.
+    """
+    moved = np.diff(records.v, axis=0, prepend=0).any(axis=1) & (records.ages > 0)
+    if moved.sum() < _LEAST_MOVES:
+        return 1
+    events = moved, np.isfinite(records.y).any(axis=1)
+    spacings = [np.diff(np.flatnonzero(e[rows])) for e in events for rows in records.slices]
+    return max(int(np.gcd.reduce(np.concatenate(spacings))), 1)

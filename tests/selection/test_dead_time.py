@@ -129,3 +129,36 @@ def test_fault_codes_do_not_reach_the_initial_state_of_a_robust_fit():
     y = np.where(np.arange(len(u)) % 300 == 100, -999, response + noise)
     model = BLAEstimator(2, delay=5, disturbance="none", loss="robust", random_state=0).fit(u, y)
     assert rms(model.predict(u) - response) < 0.2 * rms(noise)
+
+
+def read_every(n_rows, phase, y):
+    return np.where(np.arange(len(y)) % n_rows == phase, y, np.nan)
+
+
+@pytest.mark.parametrize(("seed", "phase"), [(0, 0), (0, 5), (1, 5), (0, 9)])
+def test_readings_in_step_with_the_input_get_a_warning_and_no_false_dead_time(seed, phase):
+    u = steps(np.random.default_rng(seed), 10, 1200)
+    y = read_every(10, phase, noisy(lag(u, 4.5, 1), seed, 0.03))
+    with pytest.warns(DataWarning) as caught:
+        model = BLAEstimator(random_state=0).fit(u[:, None], y)
+    assert ["on a clock of 10 rows" in str(warning.message) for warning in caught] == [True]
+    assert model.delay_ == 0
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("hold", "time_constant"), [(23, 4), (100, 60)])
+def test_slow_readings_place_a_dead_time_if_out_of_step_or_of_a_slow_plant(hold, time_constant):
+    u = steps(np.random.default_rng(0), hold, 1500)
+    clean = lag(late(u, 24), time_constant, 1)
+    model = BLAEstimator(random_state=0).fit(u[:, None], read_every(10, 3, noisy(clean, 0, 0.01)))
+    assert abs(model.delay_[0] - 24) <= 2
+    assert rms(model.predict(u[:, None]) - clean) < 0.005
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning", "ignore::sklpv.exceptions.DataWarning")
+def test_a_start_that_diverges_between_readings_is_left_out():
+    rng = np.random.default_rng(2)
+    clean = lag(u := steps(rng, 8, 1600), -1 / np.log(0.8), 1)[100:]
+    y = read_every(8, 0, clean + rng.normal(0, 0.03, 1600)[100:])
+    model = BLAEstimator(random_state=0).fit(u[100:, None], y)
+    assert np.nanstd(model.predict(u[100:, None]) - y) < 0.035
