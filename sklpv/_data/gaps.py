@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sklpv._data.calendars import CALENDARS, ROWS, Clock
+from sklpv._data.calendars import CALENDARS, ROWS, SECONDS, Clock
 from sklpv._data.grid import find_grid
 from sklpv._typing import Array
 from sklpv.exceptions import DataWarning
@@ -14,6 +14,8 @@ from sklpv.exceptions import DataWarning
 SHORT_GAP = 10  # missing samples
 _DISORDER = 0.2  # the share of steps that may go backwards, as between stacked experiments
 _LATE = 8  # rows by which one may be out of order
+_UNITS = 1.0, 60.0  # in seconds, to which loggers round their stamps
+_MANY, _EVEN = 20, 0.4  # random losses have spacings with a spread of over 0.7 of their mean
 _MAX_BRIDGED = 10_000_000  # samples
 
 
@@ -100,6 +102,7 @@ def count_samples(clock: Clock, rules: Rules, X: Array | None) -> tuple[Array, S
         long_holds is not None,
     )
     if changed is not None:
+        _warn_of_rounding(counts, sampling)
         _warn_of_guesses(counts, changed, sampling)
     return counts, sampling
 
@@ -173,6 +176,20 @@ def _longest_hold(counts: Array, changed: Array | None) -> int | None:
         usual.append(np.quantile(spells, 0.5, method="lower"))
     affordable = [10 * n for n in usual if missing[missing <= 10 * n].sum() <= 1000 * len(counts)]
     return int(max(affordable)) if affordable else None
+
+
+def _warn_of_rounding(counts: Array, sampling: Sampling) -> None:
+    """In stamps cut to whole units, a slightly slower logger skips at even intervals."""
+    if sampling.calendar != SECONDS or sampling.step not in _UNITS:
+        return
+    spacings = np.diff(min((np.flatnonzero(counts == n) for n in (1, 2)), key=len))
+    if len(spacings) >= _MANY and spacings.std() < _EVEN * spacings.mean():
+        period = sampling.step * counts[(counts == 1) | (counts == 2)].mean()
+        _warn(
+            f"X seems to lose samples at even intervals, and is read with a step of "
+            f"{sampling.step:g} s. If its stamps were rounded, and it lost none, pass X without "
+            f"its time, and dt={period:.3g}."
+        )
 
 
 def _warn_of_guesses(counts: Array, changed: Array, sampling: Sampling) -> None:

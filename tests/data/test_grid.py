@@ -35,6 +35,14 @@ def kept(seed, share=0.03):
     return K[keep]
 
 
+@pytest.mark.parametrize("period", [1.1, 1.25, 1.5, 1.7])
+def test_stamps_cut_to_whole_seconds_get_a_warning_that_random_losses_do_not(period):
+    rng = np.random.default_rng(0)
+    with pytest.warns(DataWarning, match=f"stamps were rounded.*dt={period}"):
+        indexed(np.floor(np.cumsum(period + rng.normal(0, 0.01, N))))
+    assert indexed(np.cumsum(1.0 + (rng.uniform(size=N) < period - 1))).dt == 1
+
+
 @pytest.mark.parametrize("share", [0, 0.03, 0.15])
 @pytest.mark.parametrize("jitter", [0, 0.05, 0.2, 0.3])
 def test_the_grid_is_found_under_jitter_and_lost_rows(jitter, share):
