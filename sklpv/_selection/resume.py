@@ -38,7 +38,7 @@ def resume(
     x0 = initial_states(fit.structure, posterior.theta, guesses, records)
     if len(x0) == len(posterior.x0):
         x0 = min(posterior.x0, x0, key=error)
-    fit = replace(fit, point=Point(posterior.theta, x0))
+    fit = replace(fit, point=Point(posterior.theta, x0), damping=None)  # which no file keeps
     if disturbance in ("none", "residual"):
         fit = without_disturbance(fit)
     fit = finish(priors.overrule(fit, settings), records, settings, workers)

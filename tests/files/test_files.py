@@ -150,6 +150,13 @@ def test_a_released_file_opens_and_predicts_as_it_did(version, tmp_path):
         assert model.set_params(warm_start=True).fit(U, Y).score(U, Y) > 0.99
 
 
+def test_a_warm_start_from_a_file_is_that_from_memory(tmp_path):
+    model = lpv(warm_start=True).fit(*record(plants.nonlinear))
+    sklpv.save(model, tmp_path / "model")
+    new, loaded = record(plants.nonlinear, 300, seed=1), sklpv.load(tmp_path / "model")
+    assert_allclose(loaded.fit(*new).predict(U), model.fit(*new).predict(U), atol=1e-9)
+
+
 def test_a_released_file_with_dead_time_and_a_drift_forecasts_as_it_did():
     model = sklpv.load(DATA / "version3.sklpv")
     expected = json.loads((DATA / "version3.json").read_text())
