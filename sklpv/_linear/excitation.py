@@ -39,6 +39,6 @@ def common_period(records: Records) -> int:
     moved = np.diff(records.v, axis=0, prepend=0).any(axis=1) & (records.ages > 0)
     if moved.sum() < _LEAST_MOVES:
         return 1
-    events = moved, np.isfinite(records.y).any(axis=1)
+    events = np.array([moved, np.isfinite(records.y).any(axis=1)])
     spacings = [np.diff(np.flatnonzero(e[rows])) for e in events for rows in records.slices]
     return max(int(np.gcd.reduce(np.concatenate(spacings))), 1)

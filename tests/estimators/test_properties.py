@@ -48,7 +48,7 @@ def check_outcome(make, data, loss, stable):
     u, y, labels = data
     model = make(loss=loss, max_iter=10, **({"stable": stable} if make is lpv else {}))
     if np.isnan(y).all(axis=0).any() or np.isfinite(y).any(axis=1).sum() < 5:
-        with pytest.raises(ValueError, match=r"is missing, so drop it|needs at least 5 samples"):
+        with pytest.raises(ValueError, match=r"is missing. Give rows|needs at least 5 samples"):
             model.fit(u, y, records=labels)
         return
     model.fit(u, y, records=labels)
