@@ -144,7 +144,8 @@ def correlate(a: Array, b: Array, starts: Array, n_lags: int) -> Array:
 
 def autocorrelation(residuals: Array, starts: Array, n_lags: int) -> Array:
     sums = correlate(residuals, residuals, starts, n_lags)
-    return sums / np.maximum(sums[0], np.finfo(float).tiny)
+    # Rounding errors are smooth, but say nothing against an exact model.
+    return sums / np.maximum(sums[0], len(residuals) * MIN_VARIANCE)
 
 
 def correlation_time(residuals: Array, starts: Array) -> float:

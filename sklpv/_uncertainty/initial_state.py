@@ -206,6 +206,7 @@ def inputs_before(
         errors,
         np.zeros(n + len(responses)),
         method="lm",
+        x_scale=1.0,  # scaled by the Jacobian, a precise record's first step is too short to count
         ftol=1e-4,
         max_nfev=10 * (n + len(responses)),
     ).x

@@ -162,3 +162,20 @@ def test_a_start_that_diverges_between_readings_is_left_out():
     y = read_every(8, 0, clean + rng.normal(0, 0.03, 1600)[100:])
     model = BLAEstimator(random_state=0).fit(u[100:, None], y)
     assert np.nanstd(model.predict(u[100:, None]) - y) < 0.035
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_record_without_noise_gives_an_exact_model_and_a_tight_band(seed):
+    """It begins in mid-motion, and one output tells the other's future."""
+
+    def experiment(seed):
+        rng = np.random.default_rng(seed)
+        u = np.column_stack([steps(rng, 37, 400), steps(rng, 21, 400)])
+        first = lag(late(u[:, 0], 12) + 0.4 * u[:, 1], 2, 1)
+        y = np.column_stack([lag(first, 9, 1), lag(late(u[:, 0], 12) - u[:, 1], 4, 1)])
+        return u[80:], y[80:]
+
+    model, (u, y) = BLAEstimator(random_state=0).fit(*experiment(seed)), experiment(9)
+    mean, std = model.predict(u, y_init=y[:30], return_std=True)
+    assert model.delay_.tolist() == [12, 0]
+    assert max(np.abs(mean - y)[60:].max(), std[60:].max()) < 1e-4
