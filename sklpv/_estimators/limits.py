@@ -65,16 +65,15 @@ def warn_of_doubtful_data(
 ) -> None:
     """`names` are those of the inputs."""
     orders = excitation_orders(records, len(names))
-    if orders is not None:
-        enough = min(max(2 * n_states, 3), 5)
-        if poor := [name for name, order in zip(names, orders, strict=True) if order < enough]:
-            warnings.warn(
-                f"Poor excitation: {', '.join(poor)} is constant or holds too few frequencies to "
-                "identify the dynamics, so expect wide bands on other inputs. Record a richer "
-                "input, such as noise, steps or a sweep.",
-                DataWarning,
-                stacklevel=2,
-            )
+    enough = min(max(2 * n_states, 3), 5)
+    if poor := [name for name, order in zip(names, orders, strict=True) if order < enough]:
+        warnings.warn(
+            f"Poor excitation: {', '.join(poor)} is constant or holds too few frequencies to "
+            "identify the dynamics, so expect wide bands on other inputs. Record a richer "
+            "input, such as noise, steps or a sweep.",
+            DataWarning,
+            stacklevel=2,
+        )
     if records.moves_only_between:
         warnings.warn(
             "Poor excitation: the inputs differ between records, but never move within one. Such "

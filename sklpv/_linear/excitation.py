@@ -9,14 +9,14 @@ _N_LAGS = 24
 _LEAST_MOVES = 3  # fewer share a clock with the readings by chance
 
 
-def excitation_orders(records: Records, n_inputs: int) -> Array | None:
+def excitation_orders(records: Records, n_inputs: int) -> Array:
     """How many independent shifted copies each input has: 2 for a sinusoid, 0 for a constant.
 
-    Return None if the records are too short to tell.
+    Short records show only whether it is constant.
     """
     span = min(records.lengths.max() // 4, 2000)
     if span < _N_LAGS:
-        return None
+        return np.where(np.ptp(records.v[:, :n_inputs], axis=0) > 0, _N_LAGS, 0)
     # Lags over a long span, since neighbouring samples of any smooth signal are alike.
     lags = np.unique(np.geomspace(1, span, _N_LAGS).astype(int)) - 1
     firsts = np.concatenate([np.arange(r.start, r.stop - span) for r in records.slices])

@@ -42,6 +42,12 @@ def test_one_sinusoid_gets_a_warning_and_wide_bands_on_a_richer_input(make):
     assert model.predict_std(NEW).mean() > 2 * model.predict_std(u).mean()
 
 
+def test_a_constant_input_gets_its_warning_on_a_short_record_too():
+    u, y = record(plants.linear, 60)
+    with pytest.warns(DataWarning, match=r"Poor excitation: u\[1\] is constant"):
+        bla().fit(np.column_stack([u, np.full(60, 3.0)]), y)
+
+
 @pytest.mark.filterwarnings("error:Poor excitation")
 @pytest.mark.parametrize("idle", [(2200, 0), (0, 2200)])
 def test_steps_beside_a_long_idle_stretch_are_no_poor_excitation(idle):
