@@ -22,6 +22,7 @@ _ORDER = 4
 _MEMORIES = 1, 3, 9, 27, 81  # of the filters, in rows; the first gives plain lags
 _MAX_ROWS, _N_PIECES = 12_000, 4
 _FAINT = 20.0  # in the BIC; on real records an idle input gains that at some lag by chance
+_ALIKE = 0.9  # a correlation
 _ONE_RECORD = np.zeros(1, int)
 
 
@@ -41,17 +42,30 @@ def estimate_delays(records: Records, n_inputs: int, feedthrough: bool = True) -
     poles = [1 - 1 / memory for memory in _MEMORIES if 2 * memory <= longest]
     models = [_LaguerreArx.of(records, usable, pole, order, longest + 2) for pole in poles]
     soonest, stairs = int(not feedthrough), _stairs(records, 2 * longest + 4)
-    first_lags = [soonest] * n_inputs
+    first_lags, shows = [soonest] * n_inputs, np.zeros(n_inputs, bool)
     for _ in range(min(n_inputs, 2)):  # an input is clearer once the others are placed
         for j in range(n_inputs):
             bic = np.min([model.bic(j, first_lags) for model in models], axis=0)
             bic, without = bic[:-1], bic[-1]
             bic[2:] += 2 * np.log(longest)  # what the best of so many delays gains by chance
             best = soonest + int(np.argmin(bic[soonest : max(stairs[j] // 2, 2)]))
-            first_lags[j] = best if bic[best] < without - _FAINT else soonest
+            shows[j] = bic[best] < without - _FAINT
+            first_lags[j] = best if shows[j] else soonest
         if max(first_lags) < 2:
             break
-    return tuple(max(lag - 1, 0) for lag in first_lags)
+    return tuple(max(first_lags[k] - 1, 0) for k in _twins(records.v, shows))
+
+
+def _twins(u: Array, shows: Array) -> Array:
+    """Each input's index, or that of another which moves with it, and shows in its place.
+
+    Two dead times would set such inputs apart, and their gains would seem to be known.
+    """
+    u = u - u.mean(axis=0)
+    u = u / np.maximum(np.linalg.norm(u, axis=0), np.finfo(float).tiny)
+    likeness = np.abs(u.T @ u) * shows
+    hidden = ~shows & (likeness.max(axis=1) > _ALIKE)
+    return np.where(hidden, likeness.argmax(axis=1), np.arange(len(shows)))
 
 
 def _stairs(records: Records, longest: int) -> Array:

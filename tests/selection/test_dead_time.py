@@ -179,3 +179,15 @@ def test_a_record_without_noise_gives_an_exact_model_and_a_tight_band(seed):
     mean, std = model.predict(u, y_init=y[:30], return_std=True)
     assert model.delay_.tolist() == [12, 0]
     assert max(np.abs(mean - y)[60:].max(), std[60:].max()) < 1e-4
+
+
+@pytest.mark.parametrize("scatter", [0, 0.02])
+@pytest.mark.parametrize("seed", range(2))
+def test_inputs_that_move_together_share_a_dead_time_and_their_gains_stay_open(seed, scatter):
+    rng = np.random.default_rng(seed)
+    u = np.outer(steps(rng, 20, 500), [1, 2]) + rng.normal(0, [0, scatter], (500, 2))
+    y = noisy(lag(late(u @ [1, 0.5], 6), 9, 1), seed)
+    model = BLAEstimator(random_state=0).fit(u, y)
+    point = operating_point(model, u=[0, 0])
+    assert model.delay_.tolist() == [6, 6]
+    assert np.all(np.abs(point.gain - [1, 0.5]) < 3 * point.gain_std)
