@@ -20,7 +20,7 @@ from joblib import Parallel, delayed
 from sklpv import LPVSSRegressor
 from sklpv._estimation.fitting import stage
 from sklpv._linear import linear, relevance
-from sklpv._selection import final_fit, priors
+from sklpv._selection import priors
 from sklpv._selection.nonlinear import ensemble, probe, tether
 
 DEFAULTS = "the defaults"
@@ -36,11 +36,10 @@ FITS: dict[str, tuple[dict[str, Any], list[tuple[Any, str, Any]]]] = {
     "no tether": ({}, [(tether.Tether, "stage", staticmethod(stage))]),
     "no ensemble": ({}, [(ensemble, "SIZE", 1)]),
     "no looser refit": ({}, [(ensemble, "FURTHER_STAGES", 0)]),
-    "no averaging of linear models": ({}, [(final_fit, "_steadied", lambda fit, *_: fit)]),
 }
 # These cannot touch a set on which the defaults give a linear model, or on which they do not.
 ONLY_NONLINEAR = {"no ensemble", "no looser refit"}
-ONLY_LINEAR = {"no shrinking of idle inputs", "no averaging of linear models"}
+ONLY_LINEAR = {"no shrinking of idle inputs"}
 # These need no new fit: changes to the calibration, and to the fitted model.
 AFTERWARDS: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
     "bands without the ensemble": ({"members": ()}, {}),

@@ -26,9 +26,7 @@ from sklpv._uncertainty import initial_state
 _FAR_WORSE = 1.5  # times an error that a linear model has reached
 
 
-def of_linear(
-    search: LinearSearch, model: LinearModel, runners_up: list[Candidate]
-) -> tuple[Fit, Records]:
+def of_linear(search: LinearSearch, model: LinearModel) -> tuple[Fit, Records]:
     """Return the fit, and the records that its initial states belong to."""
     settings, design, records = search.settings, model.design, search.data(model.design.delay)[0]
     fit = search.on_all_records(model)
@@ -50,22 +48,7 @@ def of_linear(
         if _free_run_error(fit, records, settings.robust) > limit:
             fit, records = replace(scored, n_iter=fit.n_iter, converged=fit.converged), scored_on
             search.finished[design] = fit
-    if automatic and runners_up and not model.white and records is search.data(design.delay)[0]:
-        fit = _steadied(fit, runners_up, search, records)
     return reconciled(fit, design, search, records, settings), records
-
-
-def _steadied(fit: Fit, runners_up: list[Candidate], search: LinearSearch, records: Records) -> Fit:
-    """Move the free run halfway to the runners-up's mean.
-
-    Under coloured residuals the winner owes its order and its form in part to chance. The others
-    average that out, but each saw fewer rows.
-    """
-    if is_long(records) or search.settings.unstable:
-        return fit
-    probe = Probe.of(search.template, fit, records, search.seed)
-    branches = Branches.of(probe, records, search.template.n_inputs, search.seed)
-    return Ensemble.across_folds(runners_up, records).distil(fit, branches, search.settings, 0.5)
 
 
 def finish(

@@ -36,34 +36,25 @@ class Outcome(NamedTuple):
 def identify_linear(
     search: LinearSearch, model: LinearModel, reason: str, tried: StructureSearch | None = None
 ) -> Outcome:
-    """Fit the chosen linear model to all the data. Runners-up steady it and widen its bands."""
+    """Fit the chosen linear model to all the data. The runners-up widen its bands."""
     settings, design = search.settings, model.design
-    rivals = _runners_up(search, model, tried)
-    fit, fitted_to = final_fit.of_linear(search, model, _runners_up(search, model))
+    records, folds = search.data(design.delay)
+    fit, fitted_to = final_fit.of_linear(search, model)
     identified = conclude(
         fit, search.records, fitted_to, design.delay, design.disturbance, settings
     )
-    if rivals:
-        ensemble = Ensemble.across_folds(rivals, search.data(design.delay)[0])
-        identified = calibrate(ensemble, identified, search)
-    return _outcome(identified, design, reason, search, tried)
-
-
-def _runners_up(
-    search: LinearSearch, model: LinearModel, tried: StructureSearch | None = None
-) -> list[Candidate]:
-    """The fits on folds that are not clearly worse than this model's, best first."""
-    folds, baselines = search.data(model.design.delay)[1], [score for _, score in model.folds]
-    if search.settings.white or _explains_one_step(search, model):
-        return []
+    baselines = [score for _, score in model.folds]
     rivals = [
         Candidate(other.design, fit, fold, baseline, score)
         for other in search.validated
-        if other.design.delay == model.design.delay
+        if other.design.delay == design.delay
         for fold, (fit, score), baseline in zip(folds, other.folds, baselines, strict=True)
     ]
     rivals += tried.candidates if tried else []
-    return sorted((c for c in rivals if c.gain > -CLEAR_GAIN), key=lambda c: -c.gain)
+    rivals = sorted((c for c in rivals if c.gain > -CLEAR_GAIN), key=lambda c: -c.gain)
+    if rivals and not (settings.white or _explains_one_step(search, model)):
+        identified = calibrate(Ensemble.across_folds(rivals, records), identified, search)
+    return _outcome(identified, design, reason, search, tried)
 
 
 def identify(

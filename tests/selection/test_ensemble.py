@@ -6,20 +6,17 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from sklpv import BLAEstimator
 from sklpv._estimation.fitting import Fit, Settings
 from sklpv._estimation.normal_equations import Point
 from sklpv._estimation.objective import simulate
 from sklpv._estimation.records import Records
-from sklpv._kernels import stream
 from sklpv._kernels.structure import Structure
 from sklpv._linear import linear
 from sklpv._linear.basis import Affine
-from sklpv._selection import final_fit
 from sklpv._selection.nonlinear.branches import Branches
 from sklpv._selection.nonlinear.ensemble import Ensemble
 from sklpv._selection.nonlinear.probe import Probe
-from tests import cases, plants
+from tests import cases
 
 LAG = Structure(1, 2, 1)
 
@@ -111,22 +108,3 @@ def test_a_student_runs_away_under_a_held_input_only_if_the_members_do(members_g
         assert np.array_equal(first.point.theta, final.point.theta)
     else:
         assert_allclose(holds.response(final), holds.response(member), atol=0.1)
-
-
-def test_a_linear_model_of_a_drifting_plant_moves_towards_its_runners_up(monkeypatch):
-    u, y = plants.drifting(400, 0)
-
-    def fitted():
-        return BLAEstimator(random_state=0).fit(u, y)._fitted.identified
-
-    def response(structure, theta):
-        """To new inputs, less its level."""
-        v, x0 = plants.inputs(600, 1), np.zeros((1, structure.order))
-        outputs = stream.simulate(structure, theta, x0, v, np.zeros(1, int)).outputs[200:]
-        return outputs - outputs.mean()
-
-    steadied = fitted()
-    monkeypatch.setattr(final_fit, "_steadied", lambda fit, *_: fit)
-    mean = np.mean([response(m.structure, m.theta) for m in steadied.calibration.members], axis=0)
-    near, far = (response(m.structure, m.posterior.theta) - mean for m in (steadied, fitted()))
-    assert 0.3 < plants.rms(near) / plants.rms(far) < 0.8

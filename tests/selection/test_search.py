@@ -92,7 +92,7 @@ def test_a_final_fit_that_spoils_the_free_run_gives_way_to_the_free_run_model():
     records, forms = Records.single(u, y[:, None]), ["output", "residual"]
     search = LinearSearch(LINEAR, records, Settings(), 0, Workers(), (0,), forms)
     model = search.model(Design(2, "output", (0,)))
-    final_fit.of_linear(search, model, [])
+    final_fit.of_linear(search, model)
     assert linear_choice.reconsider(search, model) is model
     fit = search.finished[model.design]
     fit.structure.unpack(fit.point.theta).state[:, 0, 2] *= 1.5

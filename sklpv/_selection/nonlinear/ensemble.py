@@ -86,15 +86,13 @@ class Ensemble:
         """The member that agrees best with the others, for its weight."""
         return int(np.argmin(self._responses(branches)[1].mean(axis=(1, 2)) / self.weights**2))
 
-    def distil(self, student: Fit, branches: Branches, settings: Settings, kept: float = 0) -> Fit:
+    def distil(self, student: Fit, branches: Branches, settings: Settings) -> Fit:
         """Fit one model to the records and to the members' mean response on the branches.
 
         A mean of models predicts better than any one, but is no LPV model. This
         one inherits the mean where the records leave the response open.
-        `kept` is the share of the student's own response in that mean.
         """
         mean, squares = self._responses(branches)
-        mean += kept * (branches.response(student) - mean)
         # One runaway must not free the student from what the others agree on.
         central = central_mean(uniform_filter1d(squares, _SMOOTHING, axis=1), self.weights)
         variance = np.maximum(_CENTRAL_TO_VARIANCE * central / SIZE, np.finfo(float).tiny)
