@@ -178,6 +178,7 @@ def test_a_record_without_noise_gives_an_exact_model_and_a_tight_band(seed):
     model, (u, y) = BLAEstimator(random_state=0).fit(*experiment(seed)), experiment(9)
     mean, std = model.predict(u, y_init=y[:30], return_std=True)
     assert 10 <= model.delay_[0] <= 12  # states may hold the last rows just as exactly
+    assert model.delay_[1] == 0
     assert max(np.abs(mean - y)[60:].max(), std[60:].max()) < 1e-4
 
 
