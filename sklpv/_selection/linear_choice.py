@@ -102,15 +102,15 @@ def _climb(
     search: LinearSearch, best: LinearModel, highest: int = ORDERS[-1], surely: int = 0
 ) -> LinearModel:
     """Go up while that gains, and in any case to the order `surely`."""
-    orders, idle, lowest = _orders(search, best.design.n_states + 1, highest), 0, np.inf
+    orders, idle, least_error = _orders(search, best.design.n_states + 1, highest), 0, np.inf
     while orders and (count := max(PATIENCE - idle, sum(n <= surely for n in orders))) > 0:
         # These are tried whatever the first of them gains, so they can be fitted at once.
         certain, orders = orders[:count], orders[count:]
         for model in search.fit_all([best.design._replace(n_states=n) for n in certain]):
             best, idle = (model, 0) if _earns_its_size(model, best) else (best, idle + 1)
         # With little noise the evidence is erratic until the plant's order is reached.
-        if orders and idle >= PATIENCE and model.held_out < min(best.held_out, lowest) - _LEAP:
-            idle, lowest = 0, model.held_out
+        if orders and idle >= PATIENCE and model.held_out < min(best.held_out, least_error) - _LEAP:
+            idle, least_error = 0, model.held_out
     return best
 
 
