@@ -68,7 +68,9 @@ class Fold:
 
         def criterion(rows: Array) -> float:
             terms = [np.maximum(_rms(errors[rows], robust), EXACT) for errors in forecasts]
-            if not settings.unstable:
+            if settings.unstable:  # even the right model amplifies the noise in a short run
+                terms[1] = np.minimum(terms[1], 1)
+            else:
                 # Beside forecasts, a free run that errs by the outputs' spread tells nothing more.
                 terms += 2 * [np.minimum(_rms(free_run[rows], robust), 1 if terms else np.inf)]
             return float(np.log(terms).mean())
