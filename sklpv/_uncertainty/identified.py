@@ -34,7 +34,7 @@ from sklpv._uncertainty.drift import drift_variance
 from sklpv._uncertainty.posterior import Laplace, log_evidence
 
 _REGIME_ROWS = 4000
-_GROWTH = 1e3
+_GROWTH = 1.007  # of an error in each row, which is a thousandfold in a thousand rows
 _WHITE = 1.5  # samples of correlation time
 
 
@@ -288,4 +288,4 @@ def _grows(fit: Fit, states: Array, records: Records) -> bool:
     x = states[: len(head), : plant.structure.n_states]
     chunks = Tangent(plant.structure, plant.point.theta, x, head.v, head.starts[:1]).jacobians()
     *_, last = chunks
-    return not np.abs(last.final_sensitivity[:, : x.shape[1]]).max() < _GROWTH
+    return not np.abs(last.final_sensitivity[:, : x.shape[1]]).max() < _GROWTH ** len(head)
