@@ -14,6 +14,7 @@ from sklpv._typing import Array
 
 _LAGS = 4  # of the output. The input gets many more, or the output would stand in for them.
 _FALSE_ALARM = 1e-4
+_FALSE_ALARM_IF_UNSTABLE = 1e-2  # such a plant is seldom recorded without a controller
 _LEAST_SHARE = 0.02  # of the input's surprise, which the outputs must explain
 _SMOOTH = 1e-3  # an input whose surprise is less than this share of its variance tells nothing
 _EXACT = 0.01  # the error of a control law, over the input's surprise
@@ -44,28 +45,36 @@ def inspect_loop(records: Records, n_inputs: int) -> Loop:
     laws = [_control_law(u[whole, : y.shape[1], k], y[whole]) for k in range(n_inputs)]
     hidden, (du, dy) = "autonomous" in laws, _surprises(u[whole, : y.shape[1]], y[whole])
     instant = hidden or "set point" in laws or _jumps_tell_of_a_controller(du, dy)
-    (caused, smooth), D = _granger_test(u, y), np.linalg.lstsq(du, dy)[0]
+    (chance, smooth), D = _granger_test(u, y), np.linalg.lstsq(du, dy)[0]
     # Steps on a fixed clock correlate at its multiples. The outputs stand in for one that lies
     # just beyond the input's lags, so the test must also hold with fewer.
-    caused &= _granger_test(u[:, : max(lags - 2, y.shape[1])], y)[0]
-    if not (instant or np.any(caused & ~smooth)):
-        # A smooth input proves no loop, but a slight D may still be a servo's answer to the noise.
-        return Loop(feedthrough=not (caused.any() and np.abs(D).max() < _SLIGHT))
+    chance = np.maximum(chance, _granger_test(u[:, : max(lags - 2, y.shape[1])], y)[0])
     # A slow loop leaves a real D identifiable. A weak D is given up, since it may be no real one.
     rest = dy - du @ D
     feedthrough = not instant and bool(np.any(rest.var(axis=0) < (1 - _INSTANT) * dy.var(axis=0)))
-    # Bridged gaps bias the poles, and unbroken stretches may be few: either may raise a suspicion.
+    doubt = 0.0 if instant else chance[~smooth].min(initial=1)
+    unstable = doubt < _FALSE_ALARM_IF_UNSTABLE and _looks_unstable(records, n_inputs, feedthrough)
+    if doubt < _FALSE_ALARM or unstable:
+        return Loop(True, hidden, bool(unstable), feedthrough)
+    # A smooth input proves no loop, but a slight D may still be a servo's answer to the noise.
+    return Loop(feedthrough=not (chance.min() < _FALSE_ALARM and np.abs(D).max() < _SLIGHT))
+
+
+def grows(radius: float, records: Records) -> bool:
+    """Whether a pole of this radius is plainly unstable, within the longest record.
+
+    More records are no help: a drift that they share passes for slower growth in each.
+    """
+    return bool(radius > _UNSTABLE and np.log(radius) * records.lengths.max() > np.log(_GROWTH))
+
+
+def _looks_unstable(records: Records, n_inputs: int, feedthrough: bool) -> bool:
+    """Bridged gaps bias the poles, and unbroken stretches may be few: either may show it."""
     versions, gaps = [records], np.isnan(records.y.sum(axis=1))
     if 0 < gaps.mean() < 1:
         versions.append(records.broken_at(gaps))
     models = (Arx.of(version, n_inputs, feedthrough) for version in versions)
-    unstable = any(arx and grows(arx.spectral_radius, records) for arx in models)
-    return Loop(True, hidden, unstable, feedthrough)
-
-
-def grows(radius: float, records: Records) -> bool:
-    """Whether a pole of this radius is plainly unstable, within the longest record."""
-    return bool(radius > _UNSTABLE and np.log(radius) * records.lengths.max() > np.log(_GROWTH))
+    return any(arx and grows(arx.spectral_radius, records) for arx in models)
 
 
 def _surprises(u: Array, y: Array) -> tuple[Array, Array]:
@@ -93,14 +102,14 @@ def _jumps_tell_of_a_controller(du: Array, dy: Array) -> bool:
 
 
 def _granger_test(u: Array, y: Array) -> tuple[Array, Array]:
-    """Which inputs the past outputs help to predict, and which hardly need any help."""
+    """For each input, a p-value for "past outputs do not help", and whether it needs no help."""
     n, n_inputs, own, others = len(u), u.shape[2], flat(u[:, 1:]), flat(y[:, 1:])
     R = ridge_triangle(np.hstack([np.ones((n, 1)), own, others, u[:, 0]]))
     surprise = np.sum(R[1 + own.shape[1] :, -n_inputs:] ** 2, axis=0)
     share = 1 - np.sum(R[-n_inputs:, -n_inputs:] ** 2, axis=0) / surprise
     chance = chdtrc(others.shape[1], -(n - len(R)) * np.log1p(-share.clip(max=1 - 1e-12)))
     smooth = surprise <= _SMOOTH * n * np.maximum(u[:, 0].var(axis=0), _SMOOTH)
-    return (share > _LEAST_SHARE) & (chance < _FALSE_ALARM / n_inputs), smooth
+    return np.where(share > _LEAST_SHARE, n_inputs * chance, 1), smooth
 
 
 def _control_law(u: Array, y: Array) -> str | None:

@@ -16,6 +16,7 @@ from sklpv._linear import dead_time, linear, nonlinearity
 from sklpv._linear.dead_time import estimate_delays
 from sklpv._linear.feedback import inspect_loop
 from sklpv._linear.relevance import idle_inputs
+from sklpv.exceptions import DivergenceWarning
 from tests import cases, plants
 
 
@@ -69,6 +70,51 @@ def test_gaps_do_not_hide_an_unstable_pole(seed):
 def test_a_plant_is_unstable_even_if_a_stable_linear_model_forecasts_it_better(seed):
     u, y = cases.unstable(seed, lambda u: 0.7 * np.tanh(2 * u) + 0.4 * u, n=600)
     assert np.abs(BLAEstimator(random_state=0).fit(u, y).to_control().poles()).max() > 1.02
+
+
+def briefly_held(seed, n):
+    """A pole at 1.08, under a controller that answers a sample late."""
+    rng = np.random.default_rng(seed)
+    u, y = rng.normal(size=n), np.zeros(n)
+    for k in range(1, n):
+        u[k] -= 0.6 * y[k - 1]
+        y[k] = 1.08 * y[k - 1] + 0.5 * u[k - 1] + 0.1 * rng.normal()
+    return u[:, None], y
+
+
+def test_most_short_records_of_an_unstable_plant_raise_the_suspicion():
+    assert (
+        sum(inspect_loop(scaled(*briefly_held(seed, 100)), 1).unstable for seed in range(40)) > 20
+    )
+
+
+def test_the_free_run_of_a_short_unstable_record_is_not_trusted():
+    u, y = briefly_held(4, 60)
+    model = BLAEstimator(random_state=0).fit(u, y)
+    with pytest.warns(DivergenceWarning, match="plant is unstable"):
+        model.predict(u[:10])
+
+
+def test_a_drift_that_speeds_up_is_seldom_taken_for_an_unstable_plant():
+    """An ARX model gives it an unstable pole, but no controller is to be seen."""
+    alarms = 0
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        u, drift = rng.normal(size=150), 3 * np.exp(np.linspace(-6, 0, 150))
+        y = lfilter([0, 0.2], [1, -0.8], u) + drift + 0.003 * rng.normal(size=150)
+        alarms += inspect_loop(scaled(u[:, None], y), 1).unstable
+    assert alarms <= 2
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_an_oscillation_that_grows_fast_is_found(seed):
+    rng = np.random.default_rng(seed)
+    u, y, a1, a2 = rng.normal(size=400), np.zeros(400), 2 * 1.25 * np.cos(0.4), -(1.25**2)
+    for k in range(2, 400):
+        y[k] = a1 * y[k - 1] + a2 * y[k - 2] + u[k - 1] + 0.2 * rng.normal()
+        u[k] -= (a1 - 0.8) * y[k] + a2 * y[k - 1]
+    poles = BLAEstimator(random_state=0).fit(u[:, None], y).to_control().poles()
+    assert np.abs(poles - 1.25 * np.exp(0.4j)).min() < 0.05
 
 
 def test_a_false_suspicion_of_an_unstable_plant_changes_nothing(monkeypatch):
