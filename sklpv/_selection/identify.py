@@ -109,7 +109,7 @@ def _from_baseline(
         return fall_back("a nonlinear model of the order needed would be too large for the data")
     candidates = search.candidates
     if automatic:
-        if not beats_chance(candidates):
+        if not beats_chance(candidates) or search.owes_gain_to_form():
             return fall_back("no nonlinear model did clearly better on held-out blocks", search)
         candidates = [c for c in candidates if c.gains[0] > LEAST_GAIN]
     while candidates:

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy.signal import cheby1, lfilter
+from scipy.signal import butter, cheby1, filtfilt, lfilter
 
 from sklpv import BLAEstimator, LPVSSRegressor, analysis
 from sklpv.exceptions import DataWarning, DivergenceWarning
@@ -142,6 +142,17 @@ def test_a_step_that_comes_sooner_than_the_dead_time_gives_the_gain(seed):
 def test_a_log_that_begins_just_before_its_step_gives_the_gain(at):
     model = bare(*cases.step_test(0, at), 0)
     assert 2 * half_swing(model, 25, 1000) == pytest.approx(0.6 * 50, rel=0.02)
+
+
+def test_a_better_disturbance_model_does_not_pass_for_a_nonlinearity():
+    """The output was smoothed, so the form that simulates best is easy to beat in forecasts."""
+    rng, n = np.random.default_rng(0), 1500
+    u = np.repeat(rng.normal(size=n), rng.choice([2, 8]))[:n]
+    pole = rng.uniform(0.7, 0.97)
+    load = lfilter([0.02], [1, -rng.choice([0.9, 0.99])], rng.normal(size=n))
+    y = lfilter([0, 1 - pole], [1, -pole], u) + load + 0.05 * rng.normal(size=n)
+    y = filtfilt(*butter(3, rng.uniform(0.08, 0.3)), y)
+    assert LPVSSRegressor(random_state=0).fit(u[:1000, None], y[:1000]).selection_.linear
 
 
 def test_a_warm_start_keeps_the_gain_of_a_step_test():

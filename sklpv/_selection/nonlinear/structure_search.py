@@ -84,6 +84,21 @@ class StructureSearch:
         gains = np.sort([max(candidate.gain, -1.0) for candidate in self.tried[design]])
         return float(gains[-1] if self._is_long else gains[len(gains) // 2 :].mean())
 
+    def owes_gain_to_form(self) -> bool:
+        """Whether a linear model does as well, once it has the winner's disturbance model.
+
+        The baseline may have been chosen for its free run, and so be easy to beat in forecasts.
+        """
+        design, form = self.baseline.design, self.candidates[0].design.disturbance
+        rival = self.linear.model(design._replace(disturbance=form))
+        if rival.held_out > self.baseline.held_out - CLEAR_GAIN:
+            return False
+        folds = zip(self.linear.data(design.delay)[1], rival.folds, strict=True)
+        scores = {fold.number: score for fold, (_, score) in folds}
+        return not beats_chance(
+            [replace(c, baseline=scores[c.fold.number]) for c in self.candidates]
+        )
+
     def structure(self, design: Design) -> Structure:
         n_states, *_, n_scheduling, hidden = design
         return replace(self.template, n_states=n_states, n_scheduling=n_scheduling, hidden=hidden)
