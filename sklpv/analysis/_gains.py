@@ -20,6 +20,7 @@ class Problem(NamedTuple):
     C: Array
     D: Array
     R: Array
+    n_integrals: int = 0  # the last states, which are in the outputs' units
 
     def at(self, rho: Array) -> list[Array]:
         """The four matrices at each rho, for inputs that are scaled to cost 1."""
@@ -50,9 +51,9 @@ def scheduled_gain(problem: Problem, corners: Array) -> tuple[Array, Array] | No
     n, m = B.shape[1:]
     if n > MAX_STATES:
         return None
-    # A small cost on every state keeps P definite. The Riccati solution scales the problem.
-    cost = np.mean(C.mT @ C, axis=0)
-    floor = 1e-4 * np.trace(cost) / n * np.eye(n)
+    # A small cost on the plant's states keeps P definite. The Riccati solution scales the problem.
+    cost, plant = np.mean(C.mT @ C, axis=0), np.arange(n) < n - problem.n_integrals
+    floor = 1e-4 * np.diag(cost)[plant].mean() * np.diag(plant)
     try:
         nominal = solve_discrete_are(A.mean(axis=0), B.mean(axis=0), cost + floor, np.eye(m))
         T = np.linalg.cholesky(nominal).T

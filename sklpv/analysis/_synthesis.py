@@ -128,7 +128,7 @@ def _regulator(A: Array, B: Array, C: Array, D: Array, Q: Array, R: Array, S: Ar
     H = np.pad(np.sqrt(Q)[:, None] * C, ((0, 0), (0, k), (0, k)))
     F[0, n:, n:], H[0] = np.eye(k), block_diag(H[0, : len(Q), :n], np.diag(np.sqrt(S[summed])))
     J = np.pad(np.sqrt(Q)[:, None] * D, ((0, 0), (0, k), (0, 0)))
-    return Problem(F, np.hstack([B, D[:, summed]]), H, J, R)
+    return Problem(F, np.hstack([B, D[:, summed]]), H, J, R, k)
 
 
 def _design(

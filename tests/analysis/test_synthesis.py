@@ -75,6 +75,22 @@ def test_integral_action_removes_the_offset_of_a_load(fitted_lpv):
     assert offsets[1] < 1e-6 < 0.05 < offsets[0]
 
 
+@pytest.mark.parametrize("unit", [1e-6, 1e-3, 1e3, 1e6])
+def test_the_gains_do_not_depend_on_the_outputs_unit(unit):
+    def gains(unit):
+        model = plant([[[0.8, 0.1], [0, 0.7]], [[0.05, 0], [0, 0.1]]], [[0], [1]], [[unit, 0]])
+        params = analysis.synthesize_controller(
+            model,
+            output_weight=unit**-2,
+            integral_weight=0.01 * unit**-2,
+            noise_variance=0.01 * unit**2,
+            box=[[-1, 1]],
+        ).params
+        return np.append(params["K"] * [1, 1, unit], params["L"] * unit)
+
+    assert_allclose(gains(unit), gains(1.0), atol=2e-3)
+
+
 def test_integral_action_on_more_outputs_than_inputs_is_refused():
     with pytest.raises(ValueError, match="integral_weight to 0"):
         analysis.synthesize_controller(plant([[[0.5]]], [[1]], [[1], [2]]), integral_weight=1)
