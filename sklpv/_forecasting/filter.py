@@ -12,6 +12,7 @@ from sklpv._data.gaps import Rules
 from sklpv._data.layout import Layout
 from sklpv._data.timeline import find_time
 from sklpv._estimation.records import delay
+from sklpv._labels import in_order
 from sklpv._model.units import Units
 from sklpv._typing import Array
 from sklpv._uncertainty.identified import Identified
@@ -45,7 +46,7 @@ class Filter:
         from sklpv._forecasting.forecaster import Forecaster  # JAX is slow to import
 
         n_features = len(units.feature_names)
-        steps = np.asarray(0.0 if drift is None else drift, float)
+        steps = np.asarray(0.0 if drift is None else in_order(drift, units.feature_names), float)
         if steps.shape not in ((), (n_features,)) or not np.all((steps >= 0) & np.isfinite(steps)):
             raise ValueError(
                 f"drift must be a standard deviation, or one for each of the {n_features} "

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from scipy.optimize import root
 
 from sklpv._kernels.partials import ACTIVATIONS
+from sklpv._labels import in_order
 from sklpv._typing import Array
 
 if TYPE_CHECKING:
@@ -30,6 +31,7 @@ class LPVModel:
 
     where :math:`A(\rho) = A_0 + \sum_i \rho_i A_i`, and likewise for the others.
     In every method, ``u`` is a whole row of X, measured scheduling signals included.
+    A Series whose labels are the `feature_names` is matched by name.
 
     Attributes
     ----------
@@ -340,7 +342,7 @@ class LPVModel:
         return _vector(x, self.n_states, "x")
 
     def _row(self, u: ArrayLike) -> Array:
-        return _vector(u, len(self.feature_names), "u")
+        return _vector(in_order(u, self.feature_names), len(self.feature_names), "u")
 
     def _labels(self, inputs: tuple[str, ...]) -> dict[str, Any]:
         return {

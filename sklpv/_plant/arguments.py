@@ -8,17 +8,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sklpv._data.frames import floats
+from sklpv._labels import in_order
 from sklpv._model.lpv import LPVModel
 from sklpv._typing import Array
 
 
 def as_numbers(values: Any, name: str, signals: Sequence[str] = ()) -> Array:
     """Convert to floats. Labels that name the signals decide the order."""
+    values = in_order(values, signals)
     labels = list(values.keys()) if hasattr(values, "keys") else []
-    if signals and sorted(map(str, labels)) == sorted(signals):
-        by_name = {str(label): values[label] for label in labels}
-        values = np.transpose([by_name[signal] for signal in signals])
-    elif set(signals).intersection(labels):
+    if set(signals).intersection(labels):
         raise ValueError(
             f"{name} is labelled {labels}. Give it exactly the labels {list(signals)}."
         )

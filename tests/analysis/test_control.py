@@ -174,3 +174,10 @@ def test_the_controller_stabilises_an_unstable_scheduled_plant():
 def test_an_uncontrollable_plant_gets_a_clear_error():
     with pytest.raises(ValueError, match="Found no state feedback"):
         analysis.synthesize_controller(plant([[[1.1, 0], [0, 0.5]]], [[0], [1]], [[1, 1]]))
+
+
+def test_the_model_reads_a_row_by_its_labels(fitted_bla):
+    model, row = fitted_bla.model_, pd.Series({"u[1]": 0.7, "u[0]": -0.2})
+    x, y = model.equilibrium([-0.2, 0.7])
+    assert_allclose(model.equilibrium(row)[1], y)
+    assert_allclose(model.step(x, row)[1], y)

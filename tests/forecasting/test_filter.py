@@ -113,6 +113,11 @@ def test_bad_inputs_to_a_forecast_get_a_clear_error(U, message):
         model_of("late").make_filter().forecast(U)
 
 
+def test_drifts_are_read_by_their_labels(fitted_bla):
+    by_label = fitted_bla.make_filter(drift=pd.Series({"u[1]": 0.2, "u[0]": 0.01}))
+    assert_allclose(by_label.covariance, fitted_bla.make_filter(drift=[0.01, 0.2]).covariance)
+
+
 def test_samples_are_read_by_their_labels():
     u, y = shaken(300, 0)
     log = pd.DataFrame(np.hstack([u, y]), columns=["pump", "valve", "level", "flow"])
