@@ -53,6 +53,12 @@ def training_inputs(estimator: Any) -> Array:
     return units.X.undo(estimator._fitted.identified.regime.v[:, np.argsort(units.order)])
 
 
+def training_length(estimator: Any) -> int:
+    """Return the number of rows in training. With many gaps in a long record, it is too low."""
+    identified = estimator._fitted.identified
+    return int(max(identified.counts.max(), len(identified.regime.v)))
+
+
 def training_scheduling(estimator: Any) -> Array:
     """Return the scheduling at those rows."""
     fitted = estimator._fitted

@@ -13,7 +13,14 @@ from scipy.optimize import least_squares
 from sklpv._model.lpv import LPVModel
 from sklpv._plant.arguments import as_vector
 from sklpv._plant.dead_time import DeadTime
-from sklpv._plant.estimators import as_estimator, as_model, novelty, spreads, training_inputs
+from sklpv._plant.estimators import (
+    as_estimator,
+    as_model,
+    novelty,
+    spreads,
+    training_inputs,
+    training_length,
+)
 from sklpv._typing import Array
 from sklpv.analysis._spread import standard_deviation, steady_state
 from sklpv.exceptions import DataWarning
@@ -120,6 +127,7 @@ def operating_point(
     std = standard_deviation(estimator, nominal, whole, row)
     if estimator is not None:
         _warn_if_unfamiliar(estimator, whole, row)
+        _warn_if_unsettled(estimator, nominal.time_constants / (lpv.dt or 1))
     return OperatingPoint(
         x=whole,
         u=row,
@@ -237,6 +245,18 @@ def _warn_if_unfamiliar(estimator: Any, x: Array, u: Array) -> None:
         warnings.warn(
             f"The operating point is outside the training regime: {'; '.join(reasons)}. The "
             "model extrapolates, so record data there before you rely on it.",
+            DataWarning,
+            stacklevel=3,
+        )
+
+
+def _warn_if_unsettled(estimator: Any, time_constants: Array) -> None:
+    """A fitted integrator has a pole on either side of 1, and so a gain of either sign."""
+    if (slowest := np.abs(time_constants).max()) > (n_rows := training_length(estimator)):
+        warnings.warn(
+            f"The slowest mode takes {slowest:.3g} samples, and training lasted {n_rows}. The "
+            "plant may integrate, so do not trust the steady gains, their signs, or whether the "
+            "point is stable. The `system` of the point still holds over shorter times.",
             DataWarning,
             stacklevel=3,
         )

@@ -94,6 +94,15 @@ def test_unstable_and_integrating_plants_say_so():
     assert (tank.stable, tank.gain.item(), tank.time_constants.item()) == (False, np.inf, np.inf)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_the_gain_of_a_fitted_integrator_comes_with_a_warning(seed):
+    u = plants.inputs(600, seed)
+    level = plants.noisy(lfilter([0, 0.05], [1, -1], u[:, 0] - u.mean()), seed)
+    model = plants.bla(n_states=1, dt=1e-3).fit(u, level)
+    with pytest.warns(DataWarning, match="training lasted 600. The plant may integrate"):
+        analysis.operating_point(model, y=level.mean())
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
