@@ -23,11 +23,12 @@ from sklpv.exceptions import DivergenceWarning
 from sklpv.mpc._buffers import Buffered
 from sklpv.mpc._c import controller_files
 from sklpv.mpc._forecast import forecast
+from sklpv.mpc._horizon import Linearisation, warn_of_horizon
 from sklpv.mpc._qp import HALVINGS, SMALL_CHANGE, Bounds, Goal, Program
 from sklpv.mpc._signals import measured_columns, preview
 
 _DRIFT = 0.01  # of an input's standard deviation
-_MAX_GROWTH = 1e7  # of a forecast's error; the Hessian squares it
+_UNLIKE = 100.0  # a ratio of two outputs' spreads
 _LOST = (
     "MPC's estimate of the state ran away, so it started afresh. Check the units of y, and keep "
     "input_bounds near the training range."
@@ -53,7 +54,8 @@ class MPC:
         Fitted.
     horizon : int, default=20
         How many inputs are planned. Outputs are forecast for as many samples, plus
-        the dead time. It should span the plant's rise, and any inverse response.
+        the dead time. It should span the plant's rise, and any inverse response: a
+        warning says if it is too short for a stable loop.
     input_bounds : (lower, upper), optional
         Hard limits. Each is None, a number, or one for each manipulated input.
     move_weight : float or array-like, optional
@@ -61,6 +63,7 @@ class MPC:
         deviation in training costs a tenth of an output error of one.
     output_weight : float or array-like, default=1.0
         The cost of each output's squared error. With 0, only its bounds count.
+        Outputs in unlike units each need their own, such as 1 / their variance.
     move_bounds : (lower, upper), optional
         Hard limits on each input's change from one sample to the next.
     output_bounds : (lower, upper), optional
@@ -138,9 +141,7 @@ class MPC:
         self._output_bounds = as_bounds(output_bounds, outputs, "output_bounds")
         bounded = np.isfinite(self._output_bounds[0]) | np.isfinite(self._output_bounds[1])
         self._back_off = _back_off(confidence, bounded)
-        weight = as_weights(output_weight, outputs, "output_weight", zero=True)
-        if not weight.any():
-            raise ValueError("output_weight is 0 for every output. Make at least one positive.")
+        weight = _output_weight(output_weight, outputs, y_spread)
         if move_weight is None:
             move_weight = 0.1 * np.mean((weight * y_spread**2)[weight > 0]) / scale**2
         if violation_weight is None:
@@ -167,11 +168,13 @@ class MPC:
         self._correct = Buffered(kalman.correct(wary=True))
         self._advance = Buffered(kalman.advance())
         self._predict = Buffered(forecast(kalman, self._manipulated, horizon, n_predictions))
-        usual = training_inputs(estimator).mean(axis=0)[self._manipulated]
-        self._usual_input = usual.clip(*self._program.input_bounds)
+        usual = training_inputs(estimator).mean(axis=0)
+        self._usual_input = usual[self._manipulated].clip(*self._program.input_bounds)
         self._initial_input = copy.copy(initial_input)
         self.reset()
-        _warn_of_growth(kalman, training_inputs(estimator).mean(axis=0), n_predictions)
+        A, B, C, D = lpv._jacobians(self._first_filter.state[: lpv.n_states], usual)
+        plant = Linearisation(A, B[:, self._manipulated], C, D[:, self._manipulated])
+        warn_of_horizon(plant, self._program)
 
     def reset(self, initial_input: ArrayLike | None = None) -> None:
         """Forget the measurements so far, to start another run.
@@ -326,16 +329,18 @@ class MPC:
         return plan
 
 
-def _warn_of_growth(kalman: Kalman, u: Array, n_predictions: int) -> None:
-    A = kalman.stage(kalman.prior.mean, u)[2].full()
-    radius = np.abs(np.linalg.eigvals(A)).max()
-    if radius > _MAX_GROWTH ** (1 / n_predictions):
+def _output_weight(given: ArrayLike, outputs: tuple[str, ...], spread: Array) -> Array:
+    weight = as_weights(given, outputs, "output_weight", zero=True)
+    if not weight.any():
+        raise ValueError("output_weight is 0 for every output. Make at least one positive.")
+    if np.isscalar(given) and spread.max() > _UNLIKE * spread.min():
         warnings.warn(
-            f"The model has a pole of modulus {radius:.3g}, so over {n_predictions} samples its "
-            "forecast grows too much for a plan to be computed reliably. Keep the horizon, with "
-            f"any dead time, within {int(np.log(_MAX_GROWTH) / np.log(radius))}.",
+            f"In training {outputs[spread.argmax()]} moved {spread.max() / spread.min():.3g} times "
+            f"as much as {outputs[spread.argmin()]}, which one output_weight leaves almost "
+            "uncontrolled. Give each output a weight, such as 1 / its variance.",
             stacklevel=3,
         )
+    return weight
 
 
 def _move_bounds(bounds: Any, inputs: tuple[str, ...]) -> Bounds:

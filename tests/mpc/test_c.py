@@ -37,6 +37,7 @@ class CController:
         {"input_bounds": (-1, 1), "move_bounds": (-0.2, 0.2), "output_bounds": (-0.7, 0.6)},
     ],
 )
+@pytest.mark.filterwarnings("ignore:With horizon=1 ")
 def test_the_loop_on_a_nonlinear_plant_is_the_same(fitted_lpv, options, tmp_path):
     controller, setpoints = MPC(fitted_lpv, **options), np.repeat([0.5, 5, -0.4, -1], 25)
     exported = CController(controller, tmp_path)
@@ -69,6 +70,7 @@ def test_dead_time_measured_inputs_gaps_and_move_limits_carry_over(tmp_path):
 
 
 @pytest.mark.parametrize("move", [0.05, 0.1, 0.2])
+@pytest.mark.filterwarnings("ignore:With horizon=20 ")
 def test_a_ramp_that_lands_exactly_on_its_bound_is_planned(move, tmp_path):
     """The limits that then hold are linearly dependent."""
 

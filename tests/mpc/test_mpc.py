@@ -87,7 +87,7 @@ def test_the_plan_minimises_the_stated_cost_within_the_limits(fitted_bla):
 
 def test_the_forecast_and_its_gradient_are_those_of_make_filter():
     model, (X, y) = fits.with_everything(), fits.disturbed_record(20, 5)
-    controller = MPC(model, 4, drift=[1.0, 0.03])
+    controller = MPC(model, 4, output_weight=[1, 1], drift=[1.0, 0.03])
     known = model.make_filter(drift=[0, 1.0, 0.03])
     for row, measurement in zip(X, y, strict=True):
         controller._memory = controller._correct(controller._memory, row, measurement)[0]
