@@ -79,8 +79,12 @@ def free_run_region(model: LPVModel, dead_time: DeadTime, u: Array) -> Region | 
             return None
     if not np.isfinite(x).all():
         return None
-    directions = np.linalg.svd(points - points[-1], full_matrices=False)[2]
-    along = (points - points[-1]) @ directions.T
+    # The states share a scale. Each input has its own unit, and moves only behind a dead time.
+    n, scale = dead_time.core.n_states, np.ptp(points, axis=0)
+    scale[:n] = scale[:n].max()
+    scaled = (points - points[-1]) / np.where(scale > 0, scale, 1)
+    directions = np.linalg.svd(scaled, full_matrices=False)[2]
+    along, directions = scaled @ directions.T, directions * scale
     middle, half = (along.max(axis=0) + along.min(axis=0)) / 2, np.ptp(along, axis=0) / 2
     # The floor leaves room for the last digits of the settling, and for rounding.
     half += 1e-6 * half.max()

@@ -151,7 +151,7 @@ def test_a_long_dead_time_changes_no_gain_and_the_whole_state_contracts():
         assert stretch <= certificate.rate + 1e-9 < 1
 
 
-@pytest.mark.parametrize(("u_unit", "y_unit"), [(1e5, 1e-3), (1e-4, 1e4)])
+@pytest.mark.parametrize(("u_unit", "y_unit"), [(1e-9, 1.0), (1e5, 1e-3), (1e-4, 1e4)])
 def test_the_gain_follows_the_units(u_unit, y_unit):
     model = random_model(3)
     (W, b), *rest = model.layers
