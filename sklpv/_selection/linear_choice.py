@@ -4,8 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from sklpv._estimation.fitting import residuals_of
+from sklpv._estimation.fitting import Fit, Settings, residuals_of
+from sklpv._estimation.gaps import noise_model
 from sklpv._estimation.objective import simulate
+from sklpv._estimation.records import Records
 from sklpv._linear.dead_time import estimate_delays
 from sklpv._linear.feedback import grows
 from sklpv._selection.folds import EXACT, is_long
@@ -17,6 +19,7 @@ PATIENCE = 2  # orders without a gain
 LEAST_GAIN = 0.01
 _LEAP = 0.3  # in held-out log error
 _LAG_PER_STATE = 2  # rows of a dead time that a state can stand in for, under a rough input
+_FRAGILE = 30.0  # a predictor's steady gain: most sound ones are below 12, and ruined ones over 100
 _ONSET = 4  # states, at most, that may stand in for a dead time
 
 
@@ -40,20 +43,39 @@ def choose(
 
 
 def reconsider(search: LinearSearch, model: LinearModel) -> LinearModel:
-    """Score a long record's final fit, and prefer the free-run model if that now wins.
+    """Return a model of another form, if the final fit has gone astray.
 
-    One-step errors hardly see the slowest modes, so more rows may move those anywhere.
+    One-step errors hardly see the slowest modes, so more steps or rows may move those anywhere.
+    A long record's fit is scored again, against the free-run model.
     """
     design, (records, folds) = model.design, search.data(model.design.delay)
+    fit = search.finished[design]
+    if fit.structure.corrected and _amplification(fit, records, search.settings) > _FRAGILE:
+        alike = (m for m in search.models.values() if m.design.delay == design.delay)
+        others = [m for m in alike if not m.fit.structure.corrected]
+        return min(others, key=lambda other: other.loss, default=model)
     if not (folds and is_long(records)) or not search.may_fit_free_run:
         return model
-    fit = search.finished[design]
     x0 = simulate(fit.structure, fit.point, records).states[folds[0].origins]
     score = folds[0].score(replace(fit, point=fit.point._replace(x0=x0)), search.settings)
     if score.held_out < model.held_out + CLEAR_GAIN:
         return model
     rival = search.model(design._replace(disturbance="residual"))
     return rival if rival.loss < score.held_out else model
+
+
+def _amplification(fit: Fit, records: Records, settings: Settings) -> float:
+    """The steady gain from the disturbance to the innovations, in units of the noise.
+
+    It is below 1 for a predictor that takes off what it has seen. But K can sum a faint blend of
+    the outputs that happens to follow the training errors. Then the least offset ruins a forecast.
+    """
+    if (residuals := residuals_of(fit, records, settings.robust)) is None:
+        return np.inf
+    A, C, K = noise_model(fit.structure, fit.point.theta, fit.point.x0, records.v)
+    gain = np.eye(len(C)) - C @ np.linalg.solve(np.eye(len(A)) - A + K @ C, K)
+    root = np.linalg.cholesky(residuals.covariance)
+    return float(np.linalg.norm(np.linalg.solve(root, gain @ root), 2))
 
 
 def _best(search: LinearSearch, n_states: int | None, find_delay: bool) -> LinearModel:

@@ -49,3 +49,26 @@ def test_the_disturbances_start_does_not_stand_in_for_a_slow_step_response(seed)
     noise = lfilter([0.01], [1, -0.85], np.random.default_rng(seed).normal(size=600))
     model = plants.bla(n_states=None).fit(u[:, None], response + noise)
     assert np.abs(model.predict(u[:, None]) - response).max() < 0.2
+
+
+def unequal_sensors(seed):
+    """A random plant under an unmeasured load, with up to 0.2 of noise on each output."""
+    rng = np.random.default_rng(seed)
+    n, n_u, n_y = rng.integers(2, 7), rng.integers(1, 4), rng.integers(2, 6)
+    rows = rng.integers(250, 800) + 400
+    Q = np.linalg.qr(rng.normal(size=(n, n)))[0]
+    A = Q @ np.diag(1 - 10 ** rng.uniform(-1.7, -0.3, n)) @ Q.T
+    B, C, hold = rng.normal(size=(n, n_u)), rng.normal(size=(n_y, n)), rng.integers(1, 15)
+    u = rng.normal(size=(rows // hold + 1, n_u)).repeat(hold, axis=0)[:rows]
+    load, x, y = 10 ** rng.uniform(-1.5, 0), np.zeros(n), np.zeros((rows, n_y))
+    for k in range(rows):
+        y[k], x = C @ x, A @ x + B @ u[k] + load * rng.normal(size=n)
+    return u, y / y.std(axis=0) + 10 ** rng.uniform(-3.5, -0.7, n_y) * rng.normal(size=y.shape)
+
+
+def test_a_gain_that_sums_the_errors_does_not_ruin_the_forecast():
+    u, y = unequal_sensors(4)
+    model = plants.bla(n_states=None).fit(u[:-400], y[:-400])
+    u, y = u[-400:], y[-400:]
+    forecast, free_run = model.predict_ahead(u, y, 10), model.predict(u, y_init=y[:20])
+    assert plants.rms((forecast - y)[40:]) < 1.2 * plants.rms((free_run - y)[40:])
