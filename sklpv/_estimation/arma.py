@@ -16,11 +16,20 @@ from sklpv._typing import Array
 MA_POLES = (0.0, 0.3, 0.5, 0.7, 0.82, 0.9, 0.95, 0.98)
 _MAX_STATES = 64  # for all outputs together; the cost of a filter grows as its cube
 _MAX_ROWS = 20_000
+# Of the prior on Θ. As in Litterman's (1986) vector autoregression, the other outputs' lags get the
+# tighter one. Without it, a stuck or a repeated output could get any coefficient.
+_OWN_VARIANCE, _CROSS_VARIANCE = 100.0, 1.0
 
 
 class Arma(NamedTuple):
     coefficients: Array  # Θ
     ma_pole: float
+
+
+def prior_variance(structure: Structure) -> Array:
+    """Of each entry of Θ."""
+    own = np.tile(np.eye(structure.n_outputs, dtype=bool), structure.n_lags)
+    return np.where(own, _OWN_VARIANCE, _CROSS_VARIANCE) / (1 - structure.ma_pole) ** 2
 
 
 def select(
@@ -41,7 +50,7 @@ def select(
     targets, weights = w[rows], weights[rows]
     for pole in ma_poles:
         d = moving_average(w, pole, excerpt.starts).take(past, axis=0).reshape(len(rows), -1)
-        factors = _regressions(d, targets, weights)
+        factors = _regressions(d, targets, weights, _CROSS_VARIANCE / (1 - pole) ** 2)
         # The rows of a Cholesky factor hold the residuals of every lower order.
         squares = np.array([np.cumsum(R[::-1, -1] ** 2)[::-1][sizes] for R in factors])
         variances = np.maximum(squares / counts[:, None], noise.MIN_VARIANCE)
@@ -53,17 +62,25 @@ def select(
     return best
 
 
-def _regressions(d: Array, w: Array, weights: Array) -> list[Array]:
-    """For each output, the triangular factor of [d, w] under its weights."""
-    both, factors, gram = np.hstack([d, w]), [], np.zeros(0)
+def _regressions(d: Array, w: Array, weights: Array, cross_variance: float) -> list[Array]:
+    """For each output, the triangular factor of [d, w] under its weights and the prior."""
+    both, factors, gram, n_y = np.hstack([d, w]), [], np.zeros(0), w.shape[1]
     for k, column in enumerate(weights.T):
         if k == 0 or not np.array_equal(column, weights[:, k - 1]):
             part = both if np.all(column == 1) else both * column[:, None]
             gram = part.T @ part
         own = np.r_[: d.shape[1], d.shape[1] + k]
-        block = gram[np.ix_(own, own)]
-        factors.append(np.linalg.cholesky(block + np.diag(1e-11 * np.diag(block) + 1e-30)).T)
+        block, crosses = gram[np.ix_(own, own)], own % n_y != k
+        factor = _factor(block, 0.0)
+        if n_y > 1:
+            variance = factor[-1, -1] ** 2 / np.count_nonzero(column)
+            factor = _factor(block, crosses * variance / cross_variance)
+        factors.append(factor)
     return factors
+
+
+def _factor(gram: Array, ridge: Array | float) -> Array:
+    return np.linalg.cholesky(gram + np.diag(1e-11 * np.diag(gram) + 1e-30 + ridge)).T
 
 
 def moving_average(w: Array, pole: float, starts: Array) -> Array:

@@ -16,7 +16,6 @@ from sklpv._typing import Array
 
 MAX_LAGS = 32
 JOINT_LAGS = 2  # while it is estimated with the plant; more would hide the plant's errors
-_VARIANCE = 100.0  # of the prior on Θ: wide
 _ROUNDS = 5
 _LEAST_GAIN = 0.01  # of a round, in the log error
 
@@ -122,13 +121,12 @@ def innovations_of(fit: Fit, records: Records, robust: bool) -> Residuals | None
 
 def _restructured(fit: Fit, structure: Structure, coefficients: Array, z0: Array) -> Fit:
     kept = structure.n_parameters - len(coefficients)
-    variance = _VARIANCE / (1 - structure.ma_pole) ** 2
     return replace(
         fit,
         structure=structure,
         point=Point(np.append(fit.point.theta[:kept], coefficients), z0),
         prior_mean=np.append(fit.prior_mean[:kept], 0 * coefficients),
-        prior_variance=np.append(fit.prior_variance[:kept], np.full(len(coefficients), variance)),
+        prior_variance=np.append(fit.prior_variance[:kept], arma.prior_variance(structure)),
         per_noise=np.append(fit.per_noise[:kept], np.zeros(len(coefficients), bool)),
     )
 

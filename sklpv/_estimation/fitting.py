@@ -19,6 +19,7 @@ from sklpv._typing import Array
 _ROUND = {"lm": 5, "lbfgs": 250}  # iterations between two estimates of the noise
 _STAGE = {"lm": 4, "lbfgs": 200}  # iterations under one prior of a search
 _MAX_VARIANCE = 10.0  # of an automatic prior; all signals and states are of size 1
+_LEAST_NOISE_SHARE = 1e-3  # an exact output must not freeze the parameters that the others need
 _CORNER_WEIGHT = 0.3
 _PREDICTOR_WEIGHT = 10.0
 _DIVERGED = 1e12  # a scaled error beyond this is no start for a solver
@@ -141,7 +142,7 @@ def _z0_variance(structure: Structure, states: Array, errors: Array) -> Array:
 
 def prior_of(fit: Fit, residuals: Residuals, settings: Settings) -> Prior:
     """In absolute terms, since its automatic variances scale with the noise."""
-    level = noise.noise_level(_weighting(residuals, settings))
+    level = noise.noise_level(_weighting(residuals, settings), _LEAST_NOISE_SHARE)
     automatic = np.minimum(fit.prior_variance * level, _MAX_VARIANCE)
     variance = np.where(fit.per_noise, automatic, fit.prior_variance)
     if settings.strictly_proper:

@@ -126,9 +126,10 @@ def spikes(y: Array, errors: Array) -> Array:
     return np.isnan(inliers(errors)) & (peak > np.abs(errors) / 2)
 
 
-def noise_level(covariance: Array) -> float:
-    """The geometric mean of the outputs' variances."""
-    return float(np.exp(np.log(np.diag(covariance)).mean()))
+def noise_level(covariance: Array, least_share: float = 0.0) -> float:
+    """The geometric mean of the outputs' variances, each at least a share of the largest."""
+    variances = np.diag(covariance)
+    return float(np.exp(np.log(np.maximum(variances, least_share * variances.max())).mean()))
 
 
 def correlate(a: Array, b: Array, starts: Array, n_lags: int) -> Array:
