@@ -9,6 +9,7 @@ from scipy.ndimage import median_filter
 from sklpv._typing import Array
 
 MIN_VARIANCE = 1e-14  # of scaled outputs; keeps noise-free data finite
+_LEAST_SHARE = 1e-6  # of the largest error variance among the outputs
 _OUTLIER_SIGMAS = 5.0
 _MAD_TO_STD = 1.4826
 _NEIGHBOURS = 7
@@ -53,12 +54,21 @@ class Whitener:
         return np.einsum("kij,kj->ki", matrices[self.pattern], rows)
 
 
+def floored(variances: Array, share: float = _LEAST_SHARE) -> Array:
+    """The outputs' error variances, each at least a share of the largest.
+
+    An output without noise errs by rounding alone. It would pin the states that all outputs share.
+    """
+    return np.maximum(variances, max(share * variances.max(), MIN_VARIANCE))
+
+
 def estimate_covariance(residuals: Array, weights: Array | None = None) -> Array:
     """The residuals' second moment, each entry from the rows that measured both outputs."""
     weights = np.isfinite(residuals) * (1.0 if weights is None else weights)
     weighted = np.nan_to_num(residuals) * weights
     moment = weighted.T @ weighted / np.maximum(weights.T @ weights, 1.0)
-    std = np.sqrt(np.maximum(np.diag(moment), MIN_VARIANCE))
+    np.fill_diagonal(moment, floored(np.diag(moment)))
+    std = np.sqrt(np.diag(moment))
     # Pairwise estimates need not be definite, and twin outputs are singular.
     values, vectors = np.linalg.eigh(moment / np.outer(std, std))
     correlation = (vectors * np.maximum(values, 1e-3)) @ vectors.T
@@ -128,8 +138,7 @@ def spikes(y: Array, errors: Array) -> Array:
 
 def noise_level(covariance: Array, least_share: float = 0.0) -> float:
     """The geometric mean of the outputs' variances, each at least a share of the largest."""
-    variances = np.diag(covariance)
-    return float(np.exp(np.log(np.maximum(variances, least_share * variances.max())).mean()))
+    return float(np.exp(np.log(floored(np.diag(covariance), least_share)).mean()))
 
 
 def correlate(a: Array, b: Array, starts: Array, n_lags: int) -> Array:

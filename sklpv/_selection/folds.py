@@ -135,4 +135,4 @@ def make_folds(records: Records) -> list[Fold]:
 def _rms(errors: Array, robust: bool) -> Array:
     weights = np.isfinite(errors) * (noise.robust_weights(errors) ** 2 if robust else 1.0)
     squares = np.nansum(weights * errors**2, axis=0) / np.maximum(weights.sum(axis=0), 1)
-    return np.sqrt(np.maximum(squares, noise.MIN_VARIANCE))
+    return np.sqrt(noise.floored(squares))

@@ -9,6 +9,7 @@ from tests import cases, plants
 COLUMNS = {
     "a stuck sensor": lambda u, y: np.full(len(y), 3.0),
     "a copy of the inputs": lambda u, y: u,
+    "a filtered input": lambda u, y: cases.lag(u[:, 0], 10, 1),
     "the output in other units": lambda u, y: 1.8 * y + 32,
 }
 
@@ -38,7 +39,7 @@ def test_a_disturbance_model_is_not_spoilt_by(column, seed):
     assert np.all(beside < 1.3 * alone)
 
 
-@pytest.mark.parametrize("column", ["a stuck sensor", "a copy of the inputs"])
+@pytest.mark.parametrize("column", ["a stuck sensor", "a copy of the inputs", "a filtered input"])
 def test_a_nonlinearity_is_found_beside(column):
     u, y = record(plants.nonlinear, 0)
     y = np.column_stack([y, COLUMNS[column](u, y)])
