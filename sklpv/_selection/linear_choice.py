@@ -162,7 +162,7 @@ def _descend(search: LinearSearch, models: list[LinearModel]) -> list[LinearMode
     best = {model.design.disturbance: model for model in models}
     for order in [n for n in reversed(ORDERS) if n < models[0].design.n_states]:
         lower = search.fit_all([model.design._replace(n_states=order) for model in models])
-        models = [m for m in lower if not _earns_its_size(best[m.design.disturbance], m)]
+        models = [m for m in lower if _will_do(m, best[m.design.disturbance])]
         if not models:
             break
         best |= {model.design.disturbance: model for model in models}
@@ -185,6 +185,13 @@ def _settle_delay(search: LinearSearch, best: LinearModel, fixed_order: bool) ->
         if best.cost < rival.cost:
             return best
     return alike if fixed_order else _climb(search, alike)
+
+
+def _will_do(smaller: LinearModel, larger: LinearModel) -> bool:
+    """Erratic evidence must not undo a leap of the climb."""
+    if _earns_its_size(larger, smaller):
+        return False
+    return (smaller.white and larger.white) or smaller.held_out < larger.held_out + _LEAP
 
 
 def _earns_its_size(larger: LinearModel, smaller: LinearModel) -> bool:
