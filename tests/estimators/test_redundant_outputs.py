@@ -30,7 +30,7 @@ def forecast(model, u, y):
     return np.array([plants.rms((mean - y)[40:, 0]), np.median(std[40:, 0])])
 
 
-@pytest.mark.parametrize("seed", [2, 3])
+@pytest.mark.parametrize("seed", [2, pytest.param(3, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("column", [name for name in COLUMNS if name != "a filtered input"])
 def test_a_disturbance_model_is_not_spoilt_by(column, seed):
     u, y = record(plants.linear, seed, load=0.2)
@@ -39,7 +39,7 @@ def test_a_disturbance_model_is_not_spoilt_by(column, seed):
     assert np.all(beside < 1.3 * alone)
 
 
-@pytest.mark.parametrize("seed", [3, 4])
+@pytest.mark.parametrize("seed", [pytest.param(3, marks=pytest.mark.slow), 4])
 def test_an_output_without_noise_gets_a_state_of_its_own(seed):
     """Its jitter is news to the model, so the band may widen."""
     u, y = record(plants.linear, seed, load=0.2)
@@ -48,6 +48,7 @@ def test_an_output_without_noise_gets_a_state_of_its_own(seed):
     assert beside[0] < 1.3 * alone[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("column", ["a stuck sensor", "a copy of the inputs", "a filtered input"])
 def test_a_nonlinearity_is_found_beside(column):
     u, y = record(plants.nonlinear, 0)
