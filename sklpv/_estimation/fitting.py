@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sklpv._estimation import noise
+from sklpv._estimation.anchors import anchors
 from sklpv._estimation.gaps import error_spread
 from sklpv._estimation.normal_equations import Point
 from sklpv._estimation.objective import FROZEN, X0_VARIANCE, Objective, Prior, Solution, simulate
@@ -23,6 +24,8 @@ _LEAST_NOISE_SHARE = 1e-3  # an exact output must not freeze the parameters that
 _CORNER_WEIGHT = 0.3
 _PREDICTOR_WEIGHT = 10.0
 _DIVERGED = 1e12  # a scaled error beyond this is no start for a solver
+_COLOURED = 2.0  # a correlation time, in rows
+_ANCHORS_SETTLE = 40  # iterations; anchors that went on moving would keep a fit from converging
 _MAX_PENALISED_SCHEDULING = 6  # the corners double with each variable
 
 
@@ -44,6 +47,7 @@ class Settings:
     strictly_proper: bool = False  # or y could explain itself by a controller's answer to it
     unstable: bool = False  # the plant may be, since feedback held it
     still_start: bool = False  # as in a step test, where a free transient could pass for the plant
+    same_start: bool = False  # the records begin alike, so their initial states are anchored
 
     def rounds(self, count: int) -> "Settings":
         """Allow only so many rounds of the solver."""
@@ -209,6 +213,7 @@ def converge(
         if not fixed_cost:
             budget = min(budget, _ROUND[settings.solver])
         cost = objective(fit, records, residuals, settings)
+        fit, cost = _anchored(fit, cost, residuals, settings, anew=fit.n_iter < _ANCHORS_SETTLE)
         fit, solution = descend(fit, cost, residuals, settings, budget, adam_steps, on_iteration)
         fit, adam_steps = (
             replace(fit, converged=fit.converged or (fixed_cost and solution.converged)),
@@ -229,6 +234,7 @@ def stage(fit: Fit, records: Records, settings: Settings) -> Stage | None:
     if residuals is None:
         return None
     cost = objective(fit, records, residuals, settings)
+    fit, cost = _anchored(fit, cost, residuals, settings, anew=True)
     max_iter = min(settings.max_iter, _STAGE[settings.solver])
     fit, solution = descend(fit, cost, residuals, settings, max_iter)
     equations = solution.equations or cost.normal_equations(solution.best, thinned=True)
@@ -271,3 +277,17 @@ def descend(
         started=True,
     )
     return fit, solution
+
+
+def _anchored(
+    fit: Fit, cost: Objective, residuals: Residuals, settings: Settings, anew: bool
+) -> tuple[Fit, Objective]:
+    """Hold a free run's initial states while it leaves errors that they could hide."""
+    hiding = not fit.structure.has_disturbance and residuals.correlation_time > _COLOURED
+    if not (settings.same_start and hiding and settings.variance is None):
+        return fit, cost
+    if anew:
+        x0 = anchors(cost, fit.point, residuals.covariance, residuals.correlation_time)
+        moved = replace(fit, point=fit.point._replace(x0=x0))
+        fit = moved if residuals_of(moved, cost.records, False) else fit
+    return fit, replace(cost, anchors=fit.point.x0)

@@ -65,6 +65,7 @@ class Objective:
     stability: tuple[Barrier | PolePenalty, ...] = ()
     overlap: bool = False
     z0_variance: Array | float = X0_VARIANCE  # of the prior on each record's initial state
+    anchors: Array | None = None  # initial states, at which those of the real records are held
 
     def evaluate(self, point: Point) -> Evaluation:
         """½ Σ ‖ε_k‖² over the noise covariance, plus ½ ‖θ - μ‖² over the prior's."""
@@ -82,7 +83,7 @@ class Objective:
 
     def penalty(self, point: Point) -> float:
         squares = np.sum((point.theta - self.prior.mean) ** 2 / self.prior.variance)
-        squares += np.sum(point.x0**2 / self._x0_variance)
+        squares += np.sum((point.x0 - self._x0_mean) ** 2 / self.x0_variance)
         if not np.isfinite(squares):
             return np.inf
         return squares / 2 + sum(term.value(point.theta) for term in self.stability)
@@ -91,7 +92,7 @@ class Objective:
         d_theta = (point.theta - self.prior.mean) / self.prior.variance
         for term in self.stability:
             d_theta += term.gradient(point.theta)
-        return Point(d_theta, point.x0 / self._x0_variance)
+        return Point(d_theta, (point.x0 - self._x0_mean) / self.x0_variance)
 
     def gradient(self, at: Evaluation, jacobian_at: Evaluation | None = None) -> Point:
         """Jᵀ ε plus the prior's pull. The Jacobian may be that of a nearby point."""
@@ -117,7 +118,7 @@ class Objective:
         return NormalEquations(
             hessian,
             data.x0_theta,
-            data.x0_x0 + np.eye(self.structure.order) / self._x0_variance[:, None],
+            data.x0_x0 + np.eye(self.structure.order) / self.x0_variance[:, None],
             data.gradient.plus(self.penalty_gradient(at.point)),
         )
 
@@ -125,13 +126,17 @@ class Objective:
         return Point(*jacobian_at.tangent.pull_back(self.whitener.pull_back(at.whitened)))
 
     @cached_property
-    def _x0_variance(self) -> Array:
+    def _x0_mean(self) -> Array | float:
+        return 0.0 if self.anchors is None else self.anchors * ~self.records.guessed[:, None]
+
+    @cached_property
+    def x0_variance(self) -> Array:
         """No disturbance acts on a guess. Its free decay would take up the plant's errors."""
         records = self.records
         variance = np.full((len(records.starts), self.structure.order), self.z0_variance)
-        if records.target_variance is not None:
-            guessed = records.target_variance[records.starts].any(axis=1)
-            variance[guessed, self.structure.n_states :] = FROZEN
+        variance[records.guessed, self.structure.n_states :] = FROZEN
+        if self.anchors is not None:
+            variance[~records.guessed] = FROZEN
         return variance
 
     @cached_property

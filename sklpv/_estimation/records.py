@@ -39,6 +39,12 @@ class Records:
         return np.arange(len(self)) - np.repeat(self.starts, self.lengths)
 
     @property
+    def n_measured(self) -> Array:
+        """For each row, how many rows of its record have an output, up to and with this one."""
+        seen = np.cumsum(np.isfinite(self.y).any(axis=1))
+        return seen - np.repeat(np.append(0, seen)[self.starts], self.lengths)
+
+    @property
     def moves_only_between(self) -> bool:
         """Whether v is constant within each record, but not over all of them."""
         moves = np.diff(self.v, axis=0)
@@ -55,6 +61,11 @@ class Records:
     def variances(self) -> Array:
         return np.zeros(self.y.shape) if self.target_variance is None else self.target_variance
 
+    @cached_property
+    def guessed(self) -> Array:
+        """Which records are guesses."""
+        return self.variances[self.starts].max(axis=1) > 0
+
     def followed_by(self, other: "Records") -> "Records":
         return Records(
             np.vstack([self.v, other.v]),
@@ -65,6 +76,10 @@ class Records:
 
     def head(self, n_rows: int) -> "Records":
         return Records(self.v[:n_rows], self.y[:n_rows], self.starts[self.starts < n_rows])
+
+    def only(self, rows: Array) -> "Records":
+        """The marked rows, which must include each record's first. Guesses count as missing."""
+        return Records(self.v[rows], self.measured[rows], np.cumsum(rows)[self.starts] - 1)
 
     def delayed(self, delays: tuple[int, ...], pasts: Array | None = None) -> "Records":
         """Shift each input by its dead time. Before a record, inputs are `pasts`, or else held."""

@@ -35,6 +35,7 @@ from sklpv._linear.rest import begins_still
 from sklpv._model.posterior import Posterior
 from sklpv._model.units import Scale, Units
 from sklpv._parallel import Workers
+from sklpv._selection.folds import needs_anchors
 from sklpv._selection.identify import Outcome, identify
 from sklpv._selection.linear_search import DISTURBANCES, LinearSearch
 from sklpv._typing import Seed
@@ -217,6 +218,7 @@ class StateSpaceRegressor(Predicting):
             white=white,
             feedback=loop.feedback,
             still_start=begins_still(records),
+            same_start=not white and needs_anchors(clean),
             strictly_proper=loop.feedback and not feedthrough and not white,
             unstable=loop.unstable
             and not white

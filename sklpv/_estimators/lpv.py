@@ -23,6 +23,7 @@ from sklpv._linear.rest import begins_still
 from sklpv._model.state_space import PlainStateSpace
 from sklpv._model.units import Units
 from sklpv._selection import linear_choice
+from sklpv._selection.folds import needs_anchors
 from sklpv._selection.identify import Outcome, identify, identify_linear
 from sklpv._selection.linear_search import LinearModel, LinearSearch
 from sklpv._selection.nonlinear.structure_search import Freedom
@@ -357,6 +358,7 @@ class LPVSSRegressor(StateSpaceRegressor):
                 white=search.settings.white,
                 feedback=search.settings.feedback,
                 still_start=search.settings.still_start,
+                same_start=search.settings.same_start,
                 strictly_proper=search.settings.strictly_proper,
                 unstable=search.settings.unstable and not self.stable,
             )
@@ -415,6 +417,7 @@ class LPVSSRegressor(StateSpaceRegressor):
             strictly_proper=closed,
             unstable=previous.unstable,
             still_start=begins_still(records),
+            same_start=disturbance != "none" and needs_anchors(records),
         )
         identified = resume(previous, records, disturbance, settings, self._workers())
         selection = fitted.selection._resumed(identified.disturbance)

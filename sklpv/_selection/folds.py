@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sklpv._estimation import noise
+from sklpv._estimation.anchors import begin_alike
 from sklpv._estimation.disturbance import with_arma
 from sklpv._estimation.fitting import Fit, Settings
 from sklpv._estimation.objective import simulate
@@ -47,14 +48,12 @@ class Fold:
 
     @classmethod
     def of(cls, blocks: Records, origins: Array, number: int) -> "Fold":
-        seen = np.cumsum(np.isfinite(blocks.y).any(axis=1))
-        seen = seen - np.repeat(np.append(0, seen)[blocks.starts], blocks.lengths)
+        seen = blocks.n_measured
         total = np.repeat(seen[blocks.starts + blocks.lengths - 1], blocks.lengths)
         warm = seen <= np.maximum(np.minimum(total // 3, np.maximum(total // 10, 20)), 1)
         index = np.repeat(np.arange(len(origins)), blocks.lengths)
         held = ~warm & (index % N_FOLDS == N_FOLDS - 1 - number)
-        training = Records(blocks.v[~held], blocks.y[~held], np.cumsum(~held)[blocks.starts] - 1)
-        return cls(number, blocks, origins, warm, held, training)
+        return cls(number, blocks, origins, warm, held, blocks.only(~held))
 
     def score(self, fit: Fit, settings: Settings) -> Score:
         """Two parts the free run from a block's first rows, and one part each of two forecasts."""
@@ -112,6 +111,11 @@ class Fold:
 def is_long(records: Records) -> bool:
     """Whether the search sees only a part, on a single fold."""
     return records.y.size > SEARCH_MEASUREMENTS
+
+
+def needs_anchors(records: Records) -> bool:
+    """Not long ones: their search sees excerpts, which do not begin where the records do."""
+    return not is_long(records) and begin_alike(records)
 
 
 def make_folds(records: Records) -> list[Fold]:
