@@ -61,11 +61,12 @@ def test_a_fit_follows_guesses_only_as_far_as_they_are_sure():
     assert gain(1e-6 * step) == pytest.approx(5, abs=0.15)
 
 
-def test_a_drift_cannot_explain_a_guess_away():
+@pytest.mark.parametrize("solver", ["lm", "lbfgs"])
+def test_a_drift_cannot_explain_a_guess_away(solver):
     u, noise = np.random.default_rng(0).normal(size=(2, 500))
     fit, records = fitted_lag(u, 0.1 * np.cumsum(noise), joint=True)
     v = np.zeros((30, 1))
     runs = Records(v, v + 5, np.zeros(1, int), v + 1e-4)
-    refit = converge_with_guesses(fit, records, Guesses(runs, np.zeros((1, 1))), Settings())
+    refit = converge_with_guesses(fit, records, Guesses(runs, np.zeros((1, 1))), Settings(solver))
     (a, _, b), (c, _, d) = (m[0, 0] for m in refit.structure.unpack(refit.point.theta)[:3:2])
     assert c * b / (1 - a) + d == pytest.approx(5, abs=0.05)

@@ -60,22 +60,20 @@ class _Flattened:
 
     def __init__(self, objective: Objective, start: Evaluation) -> None:
         self.objective, self.best, self.ceiling = objective, start, 2 * start.cost + 1
-        # Parameters with a tight prior move in proportionally small steps.
-        self.unit = np.minimum(np.sqrt(objective.prior.variance), 1.0)
+        # Unknowns with a tight prior move in proportionally small steps.
+        variance = np.append(objective.prior.variance, objective.x0_variance)
+        self.unit = np.minimum(np.sqrt(variance), 1.0)
 
     def flatten(self, point: Point) -> Array:
-        return np.concatenate([point.theta / self.unit, point.x0.ravel()])
+        return np.append(*point) / self.unit
 
     def value_and_gradient(self, vector: Array) -> tuple[float, Array]:
-        theta, x0 = np.split(np.array(vector), [len(self.unit)])
-        trial = self.objective.evaluate(
-            Point(theta * self.unit, x0.reshape(self.best.point.x0.shape))
-        )
+        theta, x0 = np.split(np.array(vector) * self.unit, [len(self.best.point.theta)])
+        trial = self.objective.evaluate(Point(theta, x0.reshape(self.best.point.x0.shape)))
         if trial.cost < self.best.cost:
             self.best = trial
         if trial.cost < self.ceiling:
-            d_theta, d_x0 = self.objective.gradient(trial)
-            gradient = np.concatenate([d_theta * self.unit, d_x0.ravel()])
+            gradient = np.append(*self.objective.gradient(trial)) * self.unit
             if np.isfinite(gradient).all():
                 return trial.cost, gradient
         # A diverging step meets a plateau, from which the line search backs away.
