@@ -6,12 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from sklpv._compat.functools import cached_property
-from sklpv._estimation import thinning
 from sklpv._estimation.noise import Whitener
 from sklpv._estimation.normal_equations import NormalEquations, Point, accumulate
 from sklpv._estimation.records import Records
 from sklpv._estimation.stability import Barrier, PolePenalty
-from sklpv._kernels import stream
+from sklpv._kernels import stream, thinning
 from sklpv._kernels.structure import Structure
 from sklpv._kernels.tangent import Tangent
 from sklpv._parallel import prefetched

@@ -11,11 +11,11 @@ from scipy.linalg import sqrtm
 from scipy.stats import trim_mean
 
 from sklpv import BLAEstimator
-from sklpv._estimation import thinning
 from sklpv._estimation.fitting import Fit, Settings, objective, residuals_of
 from sklpv._estimation.normal_equations import Point
 from sklpv._estimation.records import Records
 from sklpv._estimation.solvers import trust_region
+from sklpv._kernels import thinning
 from sklpv._kernels.structure import Structure
 from sklpv._linear import linear
 from sklpv._parallel import Workers
