@@ -1,7 +1,7 @@
 """Race jax-sysid on the same data and cores: ``python benchmarks/versus_peer.py FOLDER``.
 
 Times are cold: they run from the launch of a process, so they include import and
-compilation. The peer's starts are shared between one process for each core.
+compilation. Both tools get `--cores` cores, and share their starts among them.
 """
 
 import argparse
@@ -67,29 +67,28 @@ def main() -> None:
     parser.add_argument("--sets", nargs="+", default=list(STARTS), choices=STARTS)
     parser.add_argument("--output", type=Path, default=HERE / "results")
     parser.add_argument("--peer", type=Path, default=HERE / "results" / "peer-venv")
+    parser.add_argument("--cores", type=int, default=1)
     arguments = parser.parse_args()
     arguments.output.mkdir(parents=True, exist_ok=True)
+    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: arguments.cores])
     peer, cores = peer_python(arguments.peer), len(os.sched_getaffinity(0))
 
     figure, axes = plt.subplots(
         1, len(arguments.sets), figsize=(9, 3.5), layout="constrained", squeeze=False
     )
-    print("set,tool,seconds,test RMSE,best test RMSE of any start,peak MiB")
+    print("set,tool,cores,seconds,test RMSE,best test RMSE of any start,peak MiB")
     for name, axis in zip(arguments.sets, axes[0], strict=True):
         path, seeds = arguments.folder / f"{name}.npz", range(STARTS[name])
         shares = [seeds[k::cores] for k in range(min(cores, len(seeds)))]
         contenders = {
-            "sklpv": [[sys.executable, HERE / "own_start.py", path, 1]],
-            f"sklpv n_jobs={cores}": [[sys.executable, HERE / "own_start.py", path, cores]],
+            "sklpv": [[sys.executable, HERE / "own_start.py", path, cores]],
             "jax-sysid": [[peer, HERE / "peer_start.py", path, *share] for share in shares],
         }
         for tool, commands in contenders.items():
             result = race(commands)
             seconds, rmse = result.progress[-1]
-            print(
-                f"{name},{tool},{seconds:.1f},{rmse:.3g},{result.best_rmse:.3g},{result.peak_mib:.0f}",
-                flush=True,
-            )
+            figures = f"{seconds:.1f},{rmse:.3g},{result.best_rmse:.3g},{result.peak_mib:.0f}"
+            print(f"{name},{tool},{cores},{figures}", flush=True)
             axis.step(
                 *zip(*result.progress, strict=True), "o-", where="post", markersize=4, label=tool
             )
