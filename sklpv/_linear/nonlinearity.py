@@ -17,7 +17,7 @@ from sklpv._kernels.tangent import Tangent
 from sklpv._linear.basis import widen
 from sklpv._typing import Array
 
-LEVEL = 0.01  # of the test
+LEVEL = 0.05  # of the test; a false alarm costs only the time of a search
 _N_SCHEDULING = 6
 _MAX_PARAMETERS = 600
 _SHARPNESS = 2.0  # such a variable turns within half of its signal's spread
