@@ -11,6 +11,7 @@ from sklpv._kernels.structure import Structure
 from sklpv._linear.nonlinearity import LEVEL, p_value
 from sklpv._linear.rest import is_one_step
 from sklpv._selection import final_fit
+from sklpv._selection.folds import is_long
 from sklpv._selection.linear_search import CLEAR_GAIN, LinearModel, LinearSearch
 from sklpv._selection.nonlinear.ensemble import Ensemble
 from sklpv._selection.nonlinear.ensemble_spread import calibrate
@@ -121,7 +122,9 @@ def _from_baseline(
         candidates = candidates[1:]
     else:
         return fall_back("every nonlinear model ran away on inputs like those of training", search)
-    if automatic and not settings.unstable and not probe.is_confirmed(fit, [prior, *others]):
+    # A short record's model is the mean of the optima. A long one's is a single optimum.
+    alone = automatic and is_long(records) and not settings.unstable
+    if alone and not probe.is_confirmed(fit, [prior, *others]):
         return fall_back("the nonlinear models that fit the records disagree close by", search)
     fit = final_fit.reconciled(fit, design, linear_search, records, settings)
     identified = conclude(fit, raw, records, delay, design.disturbance, settings)
