@@ -171,3 +171,34 @@ def test_a_clear_dead_time_is_not_raced_against_ever_more_states():
     selection = BLAEstimator(random_state=0).fit(u, y).selection_
     assert (selection.chosen.n_states, selection.chosen.delay) == (2, (15,))
     assert max(design.n_states for design in selection.errors) <= 6
+
+
+@pytest.mark.parametrize(("n", "linear"), [(600, False), (13_000, True)])
+def test_only_a_long_records_lone_optimum_needs_another_to_confirm_it(monkeypatch, n, linear):
+    monkeypatch.setattr(Probe, "is_confirmed", lambda *_: False)
+    selection = plants.lpv().fit(*plants.record(plants.nonlinear, n)).selection_
+    assert selection.linear is linear
+    assert ("disagree" in selection.reason) is linear
+
+
+@pytest.mark.parametrize(
+    ("merits", "nonlinear", "order"),
+    [
+        ({1: 0, 2: 1, 3: 0.9, 4: 2, 5: 1.9, 6: 1.9, 8: 3}, True, 4),
+        ({1: 0, 2: 1, 3: 0.9, 4: 0.9, 5: 3}, True, 2),
+        ({1: 0, 2: 1, 3: 0.9, 4: 2}, False, 2),
+    ],
+)
+def test_a_winning_search_looks_beyond_one_idle_order(monkeypatch, merits, nonlinear, order):
+    class Scripted(structure_search.StructureSearch):
+        _is_long = _may_grow = False
+
+        def _is_promising(self, design):
+            return design.n_states in merits
+
+        def _merit(self, design):
+            return merits[design.n_states]
+
+    monkeypatch.setattr(structure_search, "beats_chance", lambda _: nonlinear)
+    search = Scripted(*6 * [None])
+    assert search._climb(Design(2, "none", (0,)), "n_states", range(1, 9)).n_states == order

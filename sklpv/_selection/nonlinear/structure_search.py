@@ -143,8 +143,12 @@ class StructureSearch:
         return [d for d in designs if d is designs[0] or self._size(d) <= most][-1]
 
     def _climb(self, best: Design, name: str, values: Sequence[Any]) -> Design:
-        """Go up, or else down. Long records are worth a look beyond a size that gains nothing."""
-        start = getattr(best, name)
+        """Go up, or else down.
+
+        A resonance takes two states, so it pays to look beyond an order that gains nothing. On a
+        long record that holds for any size.
+        """
+        start, patient = getattr(best, name), name == "n_states" or self._is_long
         for onward in [v for v in values if v > start], [v for v in values if v < start][::-1]:
             idle = 0
             for value in onward:
@@ -155,7 +159,7 @@ class StructureSearch:
                     self._grow(design)
                 gains = self._merit(design) > self._merit(best)
                 best, idle = (design, 0) if gains else (best, idle + 1)
-                if idle > (self._is_long and value > start and beats_chance(self.candidates)):
+                if idle > (patient and value > start and beats_chance(self.candidates)):
                     break
             if getattr(best, name) != start or self._is_long or not beats_chance(self.candidates):
                 break
