@@ -1,7 +1,9 @@
 """Run independent tasks as `n_jobs` and joblib's configuration say, and show progress."""
 
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeVar
@@ -16,6 +18,7 @@ from sklpv._pool import Pool, pool
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+_AHEAD = 8  # items, which take memory
 
 
 @dataclass(frozen=True)
@@ -65,13 +68,19 @@ class Workers:
         return tqdm(desc=label, disable=not (self.verbose and label), **options)
 
 
-def prefetched(items: Iterator[Item]) -> Iterator[Item]:
-    """Compute each item in another thread, while the caller works on the one before."""
-    with ThreadPoolExecutor(1) as pool:
-        coming = pool.submit(lambda: next(items, None))
-        while (item := coming.result()) is not None:
-            coming = pool.submit(lambda: next(items, None))
-            yield item
+@contextmanager
+def prefetched(items: Iterator[Item]) -> Iterator[Iterator[Item]]:
+    """Compute the items in another thread, from now on and a few ahead of the caller."""
+    with ThreadPoolExecutor(1) as thread:
+        order = partial(thread.submit, lambda: next(items, None))
+        coming = deque(order() for _ in range(_AHEAD))
+
+        def delivered() -> Iterator[Item]:
+            while (item := coming.popleft().result()) is not None:
+                coming.append(order())
+                yield item
+
+        yield delivered()
 
 
 def _run(task: Callable[..., Result], arguments: tuple[Any, ...]) -> Result:

@@ -8,6 +8,7 @@ import threading
 import time
 from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
 from functools import partial
+from itertools import islice
 
 import joblib
 import numpy as np
@@ -15,7 +16,7 @@ import pytest
 from distributed import Client, LocalCluster, get_task_stream
 from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
 
-from sklpv._parallel import Workers
+from sklpv._parallel import Workers, prefetched
 from sklpv._pool import Pool
 from sklpv._selection.linear_search import LinearModel
 from tests import plants
@@ -163,3 +164,18 @@ def test_restarts_and_a_grid_search_run_on_dask():
     assert len(candidates.data) >= 2
     assert np.array_equal(remote.predict(u), lpv(**white).fit(u, y).predict(u))
     assert np.isfinite(search.cv_results_["mean_test_score"]).all()
+
+
+def test_prefetching_begins_at_once_keeps_the_order_and_stays_close():
+    begun, made = threading.Event(), []
+
+    def items():
+        begun.set()
+        for k in range(1000):
+            made.append(k)
+            yield k
+
+    with prefetched(items()) as delivered:
+        assert begun.wait(30)
+        assert list(islice(delivered, 50)) == list(range(50))
+    assert len(made) < 70

@@ -1,5 +1,6 @@
 """The negative log posterior, its gradient and its Gauss-Newton Hessian."""
 
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -101,12 +102,11 @@ class Objective:
         """Σ J_kᵀ Σ_e⁻¹ J_k and Σ J_kᵀ Σ_e⁻¹ ε_k."""
         whitener, kept = self._sample if thinned else (self.whitener, None)
         chunks = at.tangent.jacobians(whitener, kept)
-        if self.overlap:
-            chunks = prefetched(chunks)
-        equations = accumulate(self.structure, chunks, at.whitened, self.records.starts, kept)
-        if kept is None:
-            return equations
-        return equations._replace(gradient=self._data_gradient(at, at))
+        with prefetched(chunks) if self.overlap else nullcontext(chunks) as chunks:
+            # First, since it needs no chunk.
+            gradient = None if kept is None else self._data_gradient(at, at)
+            equations = accumulate(self.structure, chunks, at.whitened, self.records.starts, kept)
+        return equations._replace(gradient=gradient or equations.gradient)
 
     def normal_equations(self, at: Evaluation, thinned: bool = False) -> NormalEquations:
         """P = Σ_o⁻¹ + Σ J_kᵀ Σ_e⁻¹ J_k, with the gradient."""
