@@ -1,12 +1,15 @@
 """What a second job gains: ``python benchmarks/jobs.py FILE.npz ...``.
 
-Each fit has a new process, so it starts its own workers. One job and two take turns.
+Each fit has a new process, so it starts its own workers. One job and two take turns. The
+ceiling is what the machine itself gains by running two separate fits at once.
 """
 
 import argparse
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -36,19 +39,15 @@ def main() -> None:
     parser.add_argument("--pairs", type=int, default=3)
     arguments = parser.parse_args()
 
-    print("set,one job from launch (s),gain from launch,gain of the fit alone,same result")
+    print("set,one job from launch (s),gain from launch,gain of the fit alone,ceiling,same result")
     for path in arguments.files:
-        one, two = np.swapaxes(
-            [
-                [measure(arguments.estimator, path, n_jobs) for n_jobs in (1, 2)]
-                for _ in range(arguments.pairs)
-            ],
-            0,
-            1,
-        )
-        launch, fit = np.median(one[:, :2] / two[:, :2], axis=0)
-        same = np.array_equal(one[:, 2], two[:, 2])
-        print(f"{path.stem},{np.median(one[:, 0]):.1f},{launch:.2f},{fit:.2f},{same}", flush=True)
+        fit = partial(measure, arguments.estimator, path)
+        with ThreadPoolExecutor(2) as threads:
+            runs = [(fit(1), fit(2), max(threads.map(fit, (1, 1)))) for _ in range(arguments.pairs)]
+        one, two, both = np.swapaxes(runs, 0, 1)
+        gains = *np.median(one / two, axis=0)[:2], 2 * np.median(one / both, axis=0)[0]
+        figures = f"{np.median(one[:, 0]):.1f}", *(f"{gain:.2f}" for gain in gains)
+        print(path.stem, *figures, np.array_equal(one[:, 2], two[:, 2]), sep=",", flush=True)
 
 
 if __name__ == "__main__":
