@@ -72,12 +72,12 @@ class Workers:
 def prefetched(items: Iterator[Item]) -> Iterator[Iterator[Item]]:
     """Compute the items in another thread, from now on and a few ahead of the caller."""
     with ThreadPoolExecutor(1) as thread:
-        order = partial(thread.submit, lambda: next(items, None))
-        coming = deque(order() for _ in range(_AHEAD))
+        following = partial(next, items, None)
+        coming = deque(thread.submit(following) for _ in range(_AHEAD))
 
         def delivered() -> Iterator[Item]:
             while (item := coming.popleft().result()) is not None:
-                coming.append(order())
+                coming.append(thread.submit(following))
                 yield item
 
         yield delivered()
