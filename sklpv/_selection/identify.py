@@ -122,9 +122,9 @@ def _from_baseline(
         candidates = candidates[1:]
     else:
         return fall_back("every nonlinear model ran away on inputs like those of training", search)
-    # A short record's model is the mean of the optima. A long one's is a single optimum.
-    alone = automatic and is_long(records) and not settings.unstable
-    if alone and not probe.is_confirmed(fit, [prior, *others]):
+    # On a short record, even an optimum that none confirms tends to beat the linear model.
+    doubted = automatic and is_long(records) and not settings.unstable
+    if doubted and not probe.is_confirmed(fit, [prior, *others]):
         return fall_back("the nonlinear models that fit the records disagree close by", search)
     fit = final_fit.reconciled(fit, design, linear_search, records, settings)
     identified = conclude(fit, raw, records, delay, design.disturbance, settings)
