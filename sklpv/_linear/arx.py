@@ -30,6 +30,7 @@ class Arx:
     signals: Array  # windows of those signals, newest first, with one more row than lags
     n_inputs: int
     n_lags: int  # the order by the BIC; `coefficients` may have more
+    variances: Array  # Akaike's final prediction error of each output, at that order
 
     @classmethod
     def of(
@@ -52,9 +53,14 @@ class Arx:
         best = int(np.argmin(bic)) + 1
         size = sizes[min(max(best, min_lags), lags) - 1]
         solved = np.linalg.solve(R[:size, :size], R[:size, -n_outputs:])
-        return cls(
-            solved[present.shape[1] :].reshape(-1, width, n_outputs), signals, n_inputs, best
-        )
+        coefficients, k = solved[present.shape[1] :].reshape(-1, width, n_outputs), sizes[best - 1]
+        variances = (R[k:, -n_outputs:] ** 2).sum(axis=0) / n * (n + k) / (n - k)
+        return cls(coefficients, signals, n_inputs, best, variances)
+
+    @property
+    def order(self) -> int:
+        """The states that `n_lags` take."""
+        return self.n_lags * len(self.variances)
 
     @property
     def spectral_radius(self) -> float:

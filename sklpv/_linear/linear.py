@@ -164,12 +164,17 @@ def despiked(records: Records, robust: bool) -> Records:
     return replace(records, y=noise.drop_spikes(records.y, records.v)) if robust else records
 
 
-def _stays_bounded(structure: Structure, model: Affine, K: Array, records: Records) -> bool:
-    """A gain that holds the predictor on an unbroken record may not do so across gaps."""
+def at_rest(structure: Structure, model: Affine, K: Array, records: Records) -> Point:
+    """A model and its gain, with a zero state for each record."""
     theta = model.pack(structure)
     structure.unpack(theta).gain[:] = K
-    at_rest = Point(theta, np.zeros((len(records.starts), structure.order)))
-    return bool(np.abs(simulate(structure, at_rest, records).states).max() < _DIVERGED)
+    return Point(theta, np.zeros((len(records.starts), structure.order)))
+
+
+def _stays_bounded(structure: Structure, model: Affine, K: Array, records: Records) -> bool:
+    """A gain that holds the predictor on an unbroken record may not do so across gaps."""
+    states = simulate(structure, at_rest(structure, model, K, records), records).states
+    return bool(np.abs(states).max() < _DIVERGED)
 
 
 def _solve_linear_terms(

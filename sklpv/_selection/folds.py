@@ -22,7 +22,7 @@ _STRETCH = 4  # of the search's rows, where the outputs are so slow that they ho
 HORIZON = 16  # rows
 _LAGS = 6  # of the ARMA model behind the forecasts
 EXACT = 0.005  # of the output's spread; a smaller error of a forecast is no better
-_LOST = 10.0  # times the output's spread; a larger error is no worse
+LOST = 10.0  # times the output's spread; a larger error is no worse
 
 
 class Score(NamedTuple):
@@ -105,7 +105,7 @@ class Fold:
         return [self._errors(one_step), self._errors(short_run)]
 
     def _errors(self, outputs: Array) -> Array:
-        return (np.nan_to_num(outputs, nan=np.inf) - self.blocks.y).clip(-_LOST, _LOST)
+        return (np.nan_to_num(outputs, nan=np.inf) - self.blocks.y).clip(-LOST, LOST)
 
 
 def is_long(records: Records) -> bool:

@@ -11,13 +11,13 @@ from sklpv._estimation.records import Records
 from sklpv._linear.dead_time import estimate_delays
 from sklpv._linear.feedback import grows
 from sklpv._selection.folds import EXACT, is_long
-from sklpv._selection.linear_search import CLEAR_GAIN, LinearModel, LinearSearch
+from sklpv._selection.linear_search import CLEAR_GAIN, LEAP, LinearModel, LinearSearch
+from sklpv._selection.plateau import trails_arx
 from sklpv._selection.report import Design
 
 ORDERS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 24, 28, 32)
 PATIENCE = 2  # orders without a gain
 LEAST_GAIN = 0.01
-_LEAP = 0.3  # in held-out log error
 _LAG_PER_STATE = 2  # rows of a dead time that a state can stand in for, under a rough input
 _FRAGILE = 30.0  # a predictor's steady gain: most sound ones are below 12, and ruined ones over 100
 _ONSET = 4  # states, at most, that may stand in for a dead time
@@ -123,16 +123,21 @@ def _orders(search: LinearSearch, lowest: int, highest: int = ORDERS[-1]) -> lis
 def _climb(
     search: LinearSearch, best: LinearModel, highest: int = ORDERS[-1], surely: int = 0
 ) -> LinearModel:
-    """Go up while that gains, and in any case to the order `surely`."""
+    """Go up while that gains or ARX shows that it will, and in any case to the order `surely`."""
     orders, idle, least_error = _orders(search, best.design.n_states + 1, highest), 0, np.inf
+    records = search.training(best.design.delay)
     while orders and (count := max(PATIENCE - idle, sum(n <= surely for n in orders))) > 0:
         # These are tried whatever the first of them gains, so they can be fitted at once.
         certain, orders = orders[:count], orders[count:]
         for model in search.fit_all([best.design._replace(n_states=n) for n in certain]):
             best, idle = (model, 0) if _earns_its_size(model, best) else (best, idle + 1)
+        if not orders or idle < PATIENCE:
+            continue
         # With little noise the evidence is erratic until the plant's order is reached.
-        if orders and idle >= PATIENCE and model.held_out < min(best.held_out, least_error) - _LEAP:
+        if model.held_out < min(best.held_out, least_error) - LEAP:
             idle, least_error = 0, model.held_out
+        elif trails_arx(model.fit, search.template, records, search.settings):
+            idle = PATIENCE - 1
     return best
 
 
@@ -191,7 +196,7 @@ def _will_do(smaller: LinearModel, larger: LinearModel) -> bool:
     """Erratic evidence must not undo a leap of the climb."""
     if _earns_its_size(larger, smaller):
         return False
-    return (smaller.white and larger.white) or smaller.held_out < larger.held_out + _LEAP
+    return (smaller.white and larger.white) or smaller.held_out < larger.held_out + LEAP
 
 
 def _earns_its_size(larger: LinearModel, smaller: LinearModel) -> bool:

@@ -23,6 +23,7 @@ from sklpv._typing import Array
 
 DISTURBANCES = ("none", "residual", "output", "innovation")
 CLEAR_GAIN = 0.08  # in held-out log error; a smaller one is often the luck of the best of many
+LEAP = 0.3  # a gain that neither luck nor spare parameters explain
 _JOINT = ("output", "innovation")  # whose ARMA model is estimated with the plant
 _POOR = 0.4  # an error, over the outputs' spread
 _FOLD_ITER = 4
