@@ -10,6 +10,7 @@ from sklpv._typing import Array
 
 _MAX_WINDOWS = 5000
 _SHALLOW = 2  # rows from a measurement, which a line always bridges well enough
+_UNSEEN = 1e-4  # of a unit direction; its inverse bounds A
 
 
 def windows(records: Records, length: int, hold: bool = False) -> tuple[Array, Array]:
@@ -55,7 +56,8 @@ def moesp(
     R = triangle(np.hstack([future_u, past, flat(y[:, horizon:])]))
     a, b = future_u.shape[1], future_u.shape[1] + past.shape[1]
     observability = np.linalg.svd(R[a:b, b:].T, full_matrices=False)[0][:, :n_states]
-    A = np.linalg.lstsq(observability[:-n_outputs], observability[n_outputs:])[0]
+    # Too long a dead time adds a direction that shows in the last row alone, and has no dynamics.
+    A = np.linalg.lstsq(observability[:-n_outputs], observability[n_outputs:], rcond=_UNSEEN)[0]
     return A, observability[:n_outputs] * np.sqrt(horizon)
 
 

@@ -7,6 +7,7 @@ from scipy.signal import butter, lfilter
 
 from sklpv import BLAEstimator
 from sklpv._estimation.records import Records
+from sklpv._linear import subspace
 from sklpv._linear.arx import Arx
 from tests.plants import rms
 
@@ -50,3 +51,14 @@ def test_the_final_prediction_error_is_that_on_new_data():
         stated.append(arx.variances[0])
         found.append(errors[100:].var())
     assert_allclose(np.mean(stated), np.mean(found), rtol=0.05)  # the training error is 17% lower
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_dead_time_that_is_too_long_leaves_a_stable_start(seed):
+    """The output then runs ahead of the input, which no state can explain."""
+    u = lfilter(*butter(3, 0.15), np.random.default_rng(seed).normal(size=(800, 1)), axis=0)
+    y = lfilter([0, 1], [1, -1.6, 0.8], u, axis=0)
+    A, _ = subspace.moesp(Records.single(u[:-2], y[2:]), 1, 4, 24, intercept=True)
+    poles = np.linalg.eigvals(subspace.stabilise(A))
+    assert np.abs(poles).max() < 1
+    assert np.abs(poles - (0.8 + 0.4j)).min() < 0.02
