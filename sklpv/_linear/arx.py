@@ -59,8 +59,8 @@ class Arx:
 
     @property
     def order(self) -> int:
-        """The states that `n_lags` take."""
-        return self.n_lags * len(self.variances)
+        """The states that `n_lags` take. Without noise, many cancel."""
+        return int(min(self.n_lags * len(self.variances), self._states[0].shape[1]))
 
     @property
     def spectral_radius(self) -> float:

@@ -29,9 +29,9 @@ def trails_arx(fit: Fit, template: Structure, records: Records, settings: Settin
     clean = despiked(records, settings.robust)
     arx = Arx.of(clean, template.n_inputs, template.feedthrough)
     residuals = residuals_of(fit, records, settings.robust)
-    if not (arx and residuals) or arx.order <= fit.structure.n_states:
+    if not (arx and residuals) or _gain(np.diag(residuals.covariance), arx.variances) < CLEAR_GAIN:
         return False
-    if _gain(np.diag(residuals.covariance), arx.variances) < CLEAR_GAIN:
+    if arx.order <= fit.structure.n_states:
         return False
     if not (realisation := arx.realisation(arx.order, template.feedthrough)):
         return False

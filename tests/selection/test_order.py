@@ -62,3 +62,12 @@ def test_a_dead_time_that_is_too_long_leaves_a_stable_start(seed):
     poles = np.linalg.eigvals(subspace.stabilise(A))
     assert np.abs(poles).max() < 1
     assert np.abs(poles - (0.8 + 0.4j)).min() < 0.02
+
+
+def test_without_noise_arx_has_the_order_of_the_plant():
+    u = np.random.default_rng(0).normal(size=(600, 1))
+    y = lfilter([0, 0, 0, 0, 1], [1, -0.5], u, axis=0)
+    arx = Arx.of(Records.single(u, np.hstack([y, 2 * y])), 1, feedthrough=False)
+    assert arx.n_lags >= 4
+    assert arx.order == 4  # not a state for each lag and output
+    assert arx.realisation(arx.order, feedthrough=False)
