@@ -24,7 +24,7 @@ from sklpv._typing import Array
 def trails_arx(fit: Fit, template: Structure, records: Records, settings: Settings) -> bool:
     """Whether an ARX model of higher order both predicts and simulates clearly better.
 
-    Either alone misleads: its lags whiten a smooth noise, and its spare modes follow a drift.
+    The first is the cheaper test, but misleads alone: many lags also whiten a smooth noise.
     """
     clean = despiked(records, settings.robust)
     arx = Arx.of(clean, template.n_inputs, template.feedthrough)

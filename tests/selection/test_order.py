@@ -50,7 +50,7 @@ def test_the_final_prediction_error_is_that_on_new_data():
             errors -= b * np.roll(u, lag) + a * np.roll(y, lag)
         stated.append(arx.variances[0])
         found.append(errors[100:].var())
-    assert_allclose(np.mean(stated), np.mean(found), rtol=0.05)  # the training error is 17% lower
+    assert_allclose(np.mean(stated), np.mean(found), rtol=0.05)  # the training error is 18% lower
 
 
 @pytest.mark.parametrize("seed", range(3))
