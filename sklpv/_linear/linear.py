@@ -164,7 +164,7 @@ def despiked(records: Records, robust: bool) -> Records:
     return replace(records, y=noise.drop_spikes(records.y, records.v)) if robust else records
 
 
-def at_rest(structure: Structure, model: Affine, K: Array, records: Records) -> Point:
+def at_rest(structure: Structure, model: Affine, K: Array | float, records: Records) -> Point:
     """A model and its gain, with a zero state for each record."""
     theta = model.pack(structure)
     structure.unpack(theta).gain[:] = K
@@ -188,8 +188,7 @@ def _solve_linear_terms(
     variance = Affine(
         *(np.full(m.shape, float(name in free)) for name, m in model._asdict().items())
     )
-    theta = model.pack(structure)
-    structure.unpack(theta).gain[:] = K
+    theta = at_rest(structure, model, K, records).theta
     prior = Prior(theta, np.maximum(variance.pack(structure), FROZEN))
     cost, at = _from_rest(structure, prior, records)
     equations = cost.normal_equations(at)

@@ -9,9 +9,11 @@ from sklpv._estimation import noise
 from sklpv._estimation.anchors import begin_alike
 from sklpv._estimation.disturbance import with_arma
 from sklpv._estimation.fitting import Fit, Settings
+from sklpv._estimation.normal_equations import Point
 from sklpv._estimation.objective import simulate
 from sklpv._estimation.records import Records
 from sklpv._kernels import stream
+from sklpv._kernels.structure import Structure
 from sklpv._typing import Array
 
 SEARCH_MEASUREMENTS = 12_000
@@ -22,7 +24,7 @@ _STRETCH = 4  # of the search's rows, where the outputs are so slow that they ho
 HORIZON = 16  # rows
 _LAGS = 6  # of the ARMA model behind the forecasts
 EXACT = 0.005  # of the output's spread; a smaller error of a forecast is no better
-LOST = 10.0  # times the output's spread; a larger error is no worse
+_LOST = 10.0  # times the output's spread; a larger error is no worse
 
 
 class Score(NamedTuple):
@@ -61,22 +63,21 @@ class Fold:
         if not (settings.white or (fit.structure.corrected and fit.structure.n_scheduling)):
             # On the held-out errors too, since a real forecast adapts to them.
             fit = with_arma(fit, blocks, _LAGS, robust, coarse=True)
-        unseen = replace(blocks, y=np.where(self.warm[:, None], blocks.y, np.nan))
-        free_run = self._errors(simulate(fit.structure, fit.point, unseen).outputs)
+        free_run = free_run_errors(fit.structure, fit.point, blocks, self.warm)
         forecasts = [] if settings.white else self._forecast_errors(fit)
 
         def criterion(rows: Array) -> float:
-            terms = [np.maximum(_rms(errors[rows], robust), EXACT) for errors in forecasts]
+            terms = [np.maximum(rms(errors[rows], robust), EXACT) for errors in forecasts]
             if settings.unstable:  # even the right model amplifies the noise in a short run
                 terms[1] = np.minimum(terms[1], 1)
             else:
                 # Beside forecasts, a free run that errs by the outputs' spread tells nothing more.
-                terms += 2 * [np.minimum(_rms(free_run[rows], robust), 1 if terms else np.inf)]
+                terms += 2 * [np.minimum(rms(free_run[rows], robust), 1 if terms else np.inf)]
             return float(np.log(terms).mean())
 
         weights = noise.robust_weights(free_run) if robust else 1.0
         held = [errors[self.held] for errors in forecasts or 2 * [free_run]]
-        one_step, short_run = (float(np.log(_rms(errors, robust)).mean()) for errors in held)
+        one_step, short_run = (float(np.log(rms(errors, robust)).mean()) for errors in held)
         return Score(
             criterion(self.held), criterion(~self.held), free_run * weights, one_step, short_run
         )
@@ -93,7 +94,7 @@ class Fold:
 
     def is_clearly_better(self, first: Score, second: Score, margin: float) -> bool:
         """Whether the first free run wins by the margin, and by three standard errors."""
-        own, other = (np.log(_rms(s.errors[self.held], False)).mean() for s in (first, second))
+        own, other = (np.log(rms(s.errors[self.held], False)).mean() for s in (first, second))
         return bool(other - own > max(margin, 3 * self.standard_error(first, second)))
 
     def _forecast_errors(self, fit: Fit) -> list[Array]:
@@ -102,10 +103,17 @@ class Fold:
         states, one_step, _ = simulate(fit.structure, fit.point, blocks)
         starts = np.flatnonzero(blocks.ages % HORIZON == 0)
         short_run = stream.simulate(fit.structure, theta, states[starts], blocks.v, starts).outputs
-        return [self._errors(one_step), self._errors(short_run)]
+        return [_errors(one_step, blocks), _errors(short_run, blocks)]
 
-    def _errors(self, outputs: Array) -> Array:
-        return (np.nan_to_num(outputs, nan=np.inf) - self.blocks.y).clip(-LOST, LOST)
+
+def free_run_errors(structure: Structure, point: Point, records: Records, warm: Array) -> Array:
+    """At every row, though the model sees the outputs only in the `warm` ones."""
+    unseen = replace(records, y=np.where(warm[:, None], records.y, np.nan))
+    return _errors(simulate(structure, point, unseen).outputs, records)
+
+
+def _errors(outputs: Array, records: Records) -> Array:
+    return (np.nan_to_num(outputs, nan=np.inf) - records.y).clip(-_LOST, _LOST)
 
 
 def is_long(records: Records) -> bool:
@@ -136,7 +144,7 @@ def make_folds(records: Records) -> list[Fold]:
     return folds[:1] if is_long(records) else folds
 
 
-def _rms(errors: Array, robust: bool) -> Array:
+def rms(errors: Array, robust: bool) -> Array:
     weights = np.isfinite(errors) * (noise.robust_weights(errors) ** 2 if robust else 1.0)
     squares = np.nansum(weights * errors**2, axis=0) / np.maximum(weights.sum(axis=0), 1)
     return np.sqrt(noise.floored(squares))
