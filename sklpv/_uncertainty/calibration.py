@@ -10,7 +10,7 @@ from sklpv._estimation.objective import Evaluation, Objective
 from sklpv._kernels.structure import Structure
 from sklpv._typing import Array
 
-REVISION = 10
+REVISION = 11
 _N_SHIFTS, _N_BLOCKS = 24, 8
 _SHARES = np.arange(0, 1, 0.05)
 

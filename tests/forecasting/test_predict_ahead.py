@@ -136,6 +136,18 @@ def test_an_offset_that_training_never_saw_leaves_no_steady_error(revision, leas
     assert least <= np.abs(error.mean(axis=0)).max() < most
 
 
+@pytest.mark.parametrize(("revision", "least", "most"), [(REVISION, 0, 0.4), (10, 0.9, 1.1)])
+def test_a_smooth_error_that_training_never_saw_is_extrapolated(revision, least, most):
+    """A bias alone trails it by a row, which is what an older model's forecast does."""
+    u, wave = inputs(900, 0), np.sin(0.15 * np.arange(900))
+    model = bla(disturbance="residual").fit(u, noisy(linear(u), 0, 0.001))
+    object.__setattr__(model._fitted.identified.calibration, "revision", revision)
+    y = noisy(linear(u), 1, 0.001) + wave
+    mean, std = (part[300:] for part in model.predict_ahead(u, y, return_std=True))
+    assert least < rms(mean - y[300:]) / rms(np.diff(wave)) < most
+    assert coverage(y[300:], mean, std) > 0.9
+
+
 def test_the_bands_follow_the_size_of_the_noise():
     u, y = new_record("nonlinear", 1500)
     _, std = model_of("nonlinear").predict_ahead(u, y, return_std=True)

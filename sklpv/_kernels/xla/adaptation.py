@@ -18,8 +18,9 @@ from jax import Array
 # How fast a bias follows the innovations, and how much of it lasts to the next row.
 _BIASES = (0, 0), (0.1, 0.98), (0.3, 0.95), (0.6, 0.95), (1, 0.95), (1, 0.6), (1, 0.3)
 _LEVELS = (0.1, 0.999), (0.6, 0.999)  # biases that stay, such as a sensor's new offset
+# Smooth errors, as of a model beyond its training: this share of their last change goes on.
+_TRENDS = (1, 0.95, 0.9), (1, 0.95, 0.5)
 _SLOW, _FAST = 0.04, 0.2  # the rates at which a variance is followed
-_RATES = np.array([(0, 0, 0), *((*b, r) for b, r in product(_BIASES + _LEVELS, (_SLOW, _FAST)))])
 _LOG_PRIOR = -6.0  # of each hypothesis but the first
 _FORGETTING = 0.98
 _REVERSION = 0.02  # of a variance, towards the model's
@@ -27,6 +28,16 @@ _DOUBT = 0.2  # the share of a squared bias that each unmeasured row adds to the
 _EPISTEMIC_SHARE = 0.25  # of the recent errors' mean square, at most, one row ahead
 FADING = 0.9  # what each unmeasured row leaves of the comfort that recent innovations gave
 _DEGREES = 8.0  # of Student's t, so that one outlier decides nothing
+
+
+def _rates(revision: int) -> np.ndarray:
+    """A row for each hypothesis. Later revisions of the bands only append rows."""
+    biases = [(*bias, 0) for bias in _BIASES + _LEVELS * (revision > 7)]
+    pairs = product([*biases, *_TRENDS * (revision > 10)], (_SLOW, _FAST))
+    return np.array([(0, 0, 0, 0), *((*bias, rate) for bias, rate in pairs)])
+
+
+_RATES = _rates(revision=11)
 
 
 class Hypotheses(NamedTuple):
@@ -38,29 +49,30 @@ class Hypotheses(NamedTuple):
     age: Any  # (outputs,): the rows since the last measurement
     epistemic: Any  # (outputs,): the recent mean of the variance that is due to θ
     mean_square: Any  # (outputs,): of the recent innovations
-    # Older models lack these two.
+    # Older models lack these.
     unbiased_square: Any = None  # (outputs,): the same, once the forecast has taken off a bias
     unit: Any = None  # (outputs,): the standard deviation of the last measured innovation
+    last: Any = None  # (outputs,): the innovation of the row before, or 0
 
     @classmethod
     def initial(cls, n_outputs: int, adaptive: bool, revision: int) -> "Hypotheses":
         """`revision` is that of the model's bands."""
-        zeros = np.zeros((len(_RATES) - (0 if revision > 7 else 2 * len(_LEVELS)), n_outputs))
+        zeros = np.zeros((len(_rates(revision)), n_outputs))
         log_weight = zeros.copy()
         log_weight[1:] = 0.0 if adaptive else -np.inf
         mean_square = np.full(n_outputs, 1.0 if adaptive else np.inf)
-        newer = (mean_square, zeros[0]) if adaptive and revision > 9 else ()
+        newer = (mean_square, zeros[0], zeros[0]) if adaptive and revision > 9 else ()
         return cls(zeros, zeros + 1, log_weight, zeros[0], zeros[0], mean_square, *newer)
 
     @property
     def rates(self) -> Any:
-        """For each: how fast its bias follows, how that lasts, and how fast its variance does."""
+        """For each: its bias's rate, persistence and trend, and its variance's rate."""
         return _RATES[: len(self.bias)].T[:, :, None]
 
 
 def moments(h: Hypotheses) -> tuple[Array, Array]:
     """The mean of the next standardised innovation, and the factor on a forecast's variance."""
-    bias_rate, persistence, variance_rate = h.rates
+    bias_rate, persistence, _, variance_rate = h.rates
     # Outputs share their weights, or correlated biases would lose their proportions.
     log_weight = h.log_weight.sum(axis=1, keepdims=True) + _LOG_PRIOR * (variance_rate > 0)
     weights = jax.nn.softmax(log_weight, axis=0)
@@ -112,7 +124,7 @@ def update(
     """
     std = jnp.sqrt(variance)
     innovation, offset, epistemic = innovation / std, offset / std, epistemic / variance
-    measured, (bias_rate, persistence, variance_rate) = ~jnp.isnan(innovation), h.rates
+    measured, (bias_rate, persistence, trend, variance_rate) = ~jnp.isnan(innovation), h.rates
     error = jnp.where(measured, innovation - h.bias, 0.0)
     deviance = jnp.log(h.variance) + (_DEGREES + 1) * jnp.log1p(error**2 / h.variance / _DEGREES)
     rate, slow = variance_rate * measured, _SLOW * measured
@@ -132,7 +144,12 @@ def update(
         return updated
     # An offset that is right after a gap may be wrong within it, where nothing checks it.
     left = innovation - jnp.where(h.age == 0, offset, 0.0)
-    return updated._replace(
+    updated = updated._replace(
         unbiased_square=smoothed(h.unbiased_square, left**2),
         unit=jnp.where(measured, std, h.unit),
     )
+    if h.last is None:
+        return updated
+    # A trend is good for one row. Carried further, it overshoots an error that oscillates.
+    change = jnp.where(measured & (h.age == 0), innovation - persistence * h.last, 0.0)
+    return updated._replace(bias=updated.bias + trend * change, last=jnp.nan_to_num(innovation))
