@@ -33,6 +33,7 @@ class Candidate:
     score: Score | None = None
     stage: int = 0
     recipe: priors.Recipe = priors.RECIPES[0]
+    luck: float = CLEAR_GAIN  # the gain that a model of its size may owe to chance
     tethered: bool = False  # whether it has failed the probe, now or at an earlier stage
 
     @property

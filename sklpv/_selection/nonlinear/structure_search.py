@@ -11,7 +11,7 @@ from sklpv._compat.functools import cached_property
 from sklpv._kernels.structure import Structure
 from sklpv._selection import priors
 from sklpv._selection.folds import EXACT, N_FOLDS, is_long
-from sklpv._selection.linear_search import CLEAR_GAIN, LinearModel, LinearSearch, handicap
+from sklpv._selection.linear_search import CLEAR_GAIN, LEAP, LinearModel, LinearSearch, handicap
 from sklpv._selection.nonlinear.growth import grown
 from sklpv._selection.nonlinear.probe import Probe
 from sklpv._selection.nonlinear.restarts import Candidate, race
@@ -22,7 +22,6 @@ ORDERS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 16)
 N_SCHEDULING = (2, 3, 4)
 HIDDEN_LAYER_SIZES = ((8,), (16,), (32,))
 SIZE_PRICE = 0.03  # the gain for which the parameters may double
-MEASUREMENTS_PER_PARAMETER = 2
 _MAX_FIRST_PARAMETERS, _MAX_PARAMETERS = 400, 600
 _USUAL_ORDER = 3
 _NEARLY_EXACT = 0.01  # the held-out error, over the outputs' spread
@@ -114,10 +113,14 @@ class StructureSearch:
         fixed = settings.stable or (settings.lti_variance, settings.variance) != (None, None)
         return self._is_long and affordable and not fixed
 
-    @property
-    def _most_parameters(self) -> float:
-        count = np.isfinite(self.linear.records.y).sum()
-        return min(count / MEASUREMENTS_PER_PARAMETER, _MAX_PARAMETERS)
+    @cached_property
+    def _n_measurements(self) -> int:
+        return int(np.isfinite(self.linear.records.y).sum())
+
+    def _luck(self, design: Design) -> float:
+        """With under two measurements for each parameter, a modest gain seldom lasts."""
+        crowded = any(self.freedom) and 2 * self._size(design) > self._n_measurements
+        return LEAP if crowded else CLEAR_GAIN
 
     def _size(self, design: Design) -> int:
         return self.structure(design).n_parameters
@@ -139,7 +142,7 @@ class StructureSearch:
         poor = not self.linear.settings.unstable and self.baseline.simulates_poorly
         order = max(min(good), _USUAL_ORDER * poor)
         designs = [first._replace(n_states=n) for n in ORDERS if n <= order]
-        most = min(self._most_parameters, _MAX_FIRST_PARAMETERS)
+        most = min(self._n_measurements, _MAX_FIRST_PARAMETERS)
         return [d for d in designs if d is designs[0] or self._size(d) <= most][-1]
 
     def _climb(self, best: Design, name: str, values: Sequence[Any]) -> Design:
@@ -196,7 +199,7 @@ class StructureSearch:
         return self.baseline.held_out - self.gain(design) < np.log(_NEARLY_EXACT)
 
     def _is_promising(self, design: Design) -> bool:
-        if any(self.freedom) and self._size(design) > self._most_parameters:
+        if any(self.freedom) and self._size(design) > min(self._n_measurements, _MAX_PARAMETERS):
             return False
         self._linear_model(design)
         same = [m for d, m in self.linear.models.items() if d.n_states == design.n_states]
@@ -213,7 +216,7 @@ class StructureSearch:
     def _confirm(self) -> None:
         """One recipe may be the only one to suit the plant. Try it on the other folds too."""
         best = max(self.candidates, key=lambda c: min(c.gains), default=None)
-        if best and min(best.gains) > CLEAR_GAIN:
+        if best and min(best.gains) > best.luck:
             folds = self.linear.data(best.design.delay)[1]
             others = [k for k, fold in enumerate(folds) if fold.number != best.fold.number]
             self._race(best.design, [(k, best.recipe) for k in others])
@@ -249,9 +252,8 @@ class StructureSearch:
             structure = priors.with_disturbance_of(self.structure(design), prior.structure)
             rng = np.random.default_rng([self.linear.seed, index])
             fit = priors.begin(structure, prior, folds[k].training, settings, recipe, rng)
-            starts.append(
-                Candidate(design, fit, folds[k], self.baseline.folds[k][1], recipe=recipe)
-            )
+            baseline, luck = self.baseline.folds[k][1], self._luck(design)
+            starts.append(Candidate(design, fit, folds[k], baseline, recipe=recipe, luck=luck))
         done += self._run(starts)
 
     def _run(self, starts: list[Candidate]) -> list[Candidate]:
@@ -286,8 +288,9 @@ def beats_chance(candidates: list[Candidate]) -> bool:
     margins = []
     for number in {c.fold.number for c in candidates}:
         # What the held-out blocks gain beyond the training data is luck.
-        best = max((c for c in candidates if c.fold.number == number), key=lambda c: min(c.gains))
+        peers = [c for c in candidates if c.fold.number == number]
+        best = max(peers, key=lambda c: min(c.gains) - c.luck)
         assert best.score is not None
-        chance = max(best.fold.standard_error(best.baseline, best.score) / 2, CLEAR_GAIN)
+        chance = max(best.fold.standard_error(best.baseline, best.score) / 2, best.luck)
         margins.append(max(min(best.gains), 0.0) - chance)
     return bool(margins) and bool(np.mean(margins) > 0)
