@@ -1,9 +1,10 @@
-"""Short records, on which a finely tuned linear model looks better than it is."""
+"""Short records, on which a finely tuned model looks better than it is."""
 
 import numpy as np
 import pytest
 from scipy.signal import lfilter
 
+from sklpv import LPVSSRegressor
 from tests import cases, plants
 
 
@@ -48,6 +49,22 @@ def test_the_disturbances_start_does_not_stand_in_for_a_slow_step_response(seed)
     noise = lfilter([0.01], [1, -0.85], np.random.default_rng(seed).normal(size=600))
     model = plants.bla(n_states=None).fit(u[:, None], response + noise)
     assert np.abs(model.predict(u[:, None]) - response).max() < 0.2
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_hundred_odd_rows_reveal_a_plain_nonlinearity(seed):
+    model = LPVSSRegressor(random_state=0).fit(*plants.record(plants.nonlinear, 120, seed))
+    u = plants.inputs(500, 99)
+    y = plants.nonlinear(u)
+    own, prior = (plants.rms(m.predict(u, y_init=y[:20]) - y) for m in (model, model.prior_))
+    assert own < prior / 2
+
+
+@pytest.mark.parametrize("seed", [0, 3, 4])  # which the usual margin takes for nonlinear
+def test_a_hundred_odd_rows_of_uneven_noise_are_no_nonlinearity(seed):
+    u, load = plants.inputs(110, seed), cases.lag(plants.inputs(110, seed + 100)[:, 0], 8, 0.5)
+    y = plants.linear(u) + load * (1 + np.abs(u[:, 0]))
+    assert LPVSSRegressor(random_state=0).fit(u, y).selection_.linear
 
 
 def unequal_sensors(seed):
