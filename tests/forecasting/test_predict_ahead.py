@@ -148,6 +148,18 @@ def test_a_smooth_error_that_training_never_saw_is_extrapolated(revision, least,
     assert coverage(y[300:], mean, std) > 0.9
 
 
+def test_a_trend_does_not_spoil_the_forecast_far_ahead():
+    """There the wave has turned, so a bias that lasts is worse than one that fades."""
+    u = inputs(900, 0)
+    model = bla(disturbance="residual").fit(u, noisy(linear(u), 0, 0.001))
+    y = noisy(linear(u), 1, 0.001) + np.sin(0.15 * np.arange(900))
+    errors = []
+    for revision in REVISION, 10:
+        object.__setattr__(model._fitted.identified.calibration, "revision", revision)
+        errors.append(rms((model.predict_ahead(u, y, 20) - y)[300:]))
+    assert errors[0] < 1.01 * errors[1]
+
+
 def test_the_bands_follow_the_size_of_the_noise():
     u, y = new_record("nonlinear", 1500)
     _, std = model_of("nonlinear").predict_ahead(u, y, return_std=True)

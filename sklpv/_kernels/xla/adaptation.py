@@ -19,7 +19,8 @@ from jax import Array
 _BIASES = (0, 0), (0.1, 0.98), (0.3, 0.95), (0.6, 0.95), (1, 0.95), (1, 0.6), (1, 0.3)
 _LEVELS = (0.1, 0.999), (0.6, 0.999)  # biases that stay, such as a sensor's new offset
 # Smooth errors, as of a model beyond its training: this share of their last change goes on.
-_TRENDS = (1, 0.95, 0.9), (1, 0.95, 0.5)
+_TRENDS = (1, 0.999, 0.9), (1, 0.999, 0.5)
+_TREND_FADING = 0.7  # of their weight, with each unmeasured row
 _SLOW, _FAST = 0.04, 0.2  # the rates at which a variance is followed
 _LOG_PRIOR = -6.0  # of each hypothesis but the first
 _FORGETTING = 0.98
@@ -72,10 +73,13 @@ class Hypotheses(NamedTuple):
 
 def moments(h: Hypotheses) -> tuple[Array, Array]:
     """The mean of the next standardised innovation, and the factor on a forecast's variance."""
-    bias_rate, persistence, _, variance_rate = h.rates
+    bias_rate, persistence, trend, variance_rate = h.rates
     # Outputs share their weights, or correlated biases would lose their proportions.
     log_weight = h.log_weight.sum(axis=1, keepdims=True) + _LOG_PRIOR * (variance_rate > 0)
     weights = jax.nn.softmax(log_weight, axis=0)
+    # That a trend wins one row ahead says nothing of how long its bias lasts.
+    trendless = jax.nn.softmax(jnp.where(trend > 0, -jnp.inf, log_weight), axis=0)
+    weights = trendless + _TREND_FADING**h.age * (weights - trendless)
     mean = jnp.sum(weights * h.bias, axis=0)
     # A bias that moves fast soon leaves its last estimate behind, and a large one may not last.
     wander = bias_rate**2 * (1 - persistence ** (2 * h.age)) / (1 - persistence**2)
