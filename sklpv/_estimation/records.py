@@ -39,6 +39,11 @@ class Records:
         return np.arange(len(self)) - np.repeat(self.starts, self.lengths)
 
     @property
+    def n_measurements(self) -> int:
+        """Of all outputs together."""
+        return int(np.isfinite(self.y).sum())
+
+    @property
     def n_measured(self) -> Array:
         """For each row, how many rows of its record have an output, up to and with this one."""
         seen = np.cumsum(np.isfinite(self.y).any(axis=1))

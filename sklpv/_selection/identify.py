@@ -92,7 +92,7 @@ def _from_baseline(
     settings, fall_back = linear_search.settings, partial(identify_linear, linear_search, baseline)
     raw, delay, automatic = linear_search.records, baseline.design.delay, settings.variance is None
     records, folds = linear_search.data(delay)
-    if not folds or (automatic and np.isfinite(records.y).sum() < _LEAST_MEASUREMENTS):
+    if not folds or (automatic and records.n_measurements < _LEAST_MEASUREMENTS):
         return fall_back("the records are too short to test a nonlinear model")
     if automatic and _explains_one_step(linear_search, baseline):
         return fall_back("it leaves only white noise of a single step's response")

@@ -116,7 +116,7 @@ def _orders(search: LinearSearch, lowest: int, highest: int = ORDERS[-1]) -> lis
     """Those that the records can carry."""
     records, template = search.records, search.template
     width = template.n_inputs - len(search.idle) + template.n_outputs
-    most = min(np.isfinite(records.y).sum() / 5 / width, records.lengths.max() / 2 - 1, highest)
+    most = min(records.n_measurements / 5 / width, records.lengths.max() / 2 - 1, highest)
     return [n for n in ORDERS if lowest <= n <= most]
 
 

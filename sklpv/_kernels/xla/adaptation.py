@@ -31,14 +31,14 @@ FADING = 0.9  # what each unmeasured row leaves of the comfort that recent innov
 _DEGREES = 8.0  # of Student's t, so that one outlier decides nothing
 
 
-def _rates(revision: int) -> np.ndarray:
+def _rates(revision: float) -> np.ndarray:
     """A row for each hypothesis. Later revisions of the bands only append rows."""
     biases = [(*bias, 0) for bias in _BIASES + _LEVELS * (revision > 7)]
     pairs = product([*biases, *_TRENDS * (revision > 10)], (_SLOW, _FAST))
     return np.array([(0, 0, 0, 0), *((*bias, rate) for bias, rate in pairs)])
 
 
-_RATES = _rates(revision=11)
+_RATES = _rates(revision=np.inf)  # every row
 
 
 class Hypotheses(NamedTuple):

@@ -113,13 +113,13 @@ class StructureSearch:
         fixed = settings.stable or (settings.lti_variance, settings.variance) != (None, None)
         return self._is_long and affordable and not fixed
 
-    @cached_property
-    def _n_measurements(self) -> int:
-        return int(np.isfinite(self.linear.records.y).sum())
+    @property
+    def _most_parameters(self) -> int:
+        return min(self.linear.records.n_measurements, _MAX_PARAMETERS)
 
     def _luck(self, design: Design) -> float:
         """With under two measurements for each parameter, a modest gain seldom lasts."""
-        crowded = any(self.freedom) and 2 * self._size(design) > self._n_measurements
+        crowded = any(self.freedom) and 2 * self._size(design) > self.linear.records.n_measurements
         return LEAP if crowded else CLEAR_GAIN
 
     def _size(self, design: Design) -> int:
@@ -142,7 +142,7 @@ class StructureSearch:
         poor = not self.linear.settings.unstable and self.baseline.simulates_poorly
         order = max(min(good), _USUAL_ORDER * poor)
         designs = [first._replace(n_states=n) for n in ORDERS if n <= order]
-        most = min(self._n_measurements, _MAX_FIRST_PARAMETERS)
+        most = min(self._most_parameters, _MAX_FIRST_PARAMETERS)
         return [d for d in designs if d is designs[0] or self._size(d) <= most][-1]
 
     def _climb(self, best: Design, name: str, values: Sequence[Any]) -> Design:
@@ -199,7 +199,7 @@ class StructureSearch:
         return self.baseline.held_out - self.gain(design) < np.log(_NEARLY_EXACT)
 
     def _is_promising(self, design: Design) -> bool:
-        if any(self.freedom) and self._size(design) > min(self._n_measurements, _MAX_PARAMETERS):
+        if any(self.freedom) and self._size(design) > self._most_parameters:
             return False
         self._linear_model(design)
         same = [m for d, m in self.linear.models.items() if d.n_states == design.n_states]
