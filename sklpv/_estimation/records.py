@@ -86,6 +86,9 @@ class Records:
         """The marked rows, which must include each record's first. Guesses count as missing."""
         return Records(self.v[rows], self.measured[rows], np.cumsum(rows)[self.starts] - 1)
 
+    def without_inputs(self, inputs: list[int]) -> "Records":
+        return replace(self, v=np.delete(self.v, inputs, axis=1)) if inputs else self
+
     def delayed(self, delays: tuple[int, ...], pasts: Array | None = None) -> "Records":
         """Shift each input by its dead time. Before a record, inputs are `pasts`, or else held."""
         if not any(delays):

@@ -5,6 +5,7 @@ import numpy as np
 from sklpv._data.calendars import BUSINESS_DAYS, MONTHS
 from sklpv._data.gaps import Sampling
 from sklpv._estimators.simulation import Fitted
+from sklpv._linear.relevance import ignored_inputs
 from sklpv._selection.report import Selection
 from sklpv._uncertainty.identified import Identified
 
@@ -17,6 +18,7 @@ def summarise(
     selection = fitted.selection
     rows = {
         "inputs": ", ".join(units.feature_names),
+        "left out": ", ".join(units.input_names[j] for j in ignored_inputs(identified.fit)),
         "data": f"{identified.n_measurements} measurements in {len(fitted.record_keys)} record(s)"
         + (f", every {units.dt:g} s" if units.dt else ""),
         "time": _describe_time(fitted.sampling),

@@ -1,6 +1,5 @@
 """Rao's score test of a linear model against scheduled ones, in its F form. It fits nothing."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -24,13 +23,10 @@ _SHARPNESS = 2.0  # such a variable turns within half of its signal's spread
 _RIDGE = 1e-9
 
 
-def p_value(
-    fit: Fit, template: Structure, records: Records, settings: Settings, idle: Sequence[int] = ()
-) -> float:
+def p_value(fit: Fit, template: Structure, records: Records, settings: Settings) -> float:
     """How often chance would let random scheduling variables explain as much of the innovations.
 
     It is 0 only where the test cannot tell. `template` says what may schedule the model.
-    The `idle` inputs, which would only blur the others, do not.
     """
     if not settings.white:
         fit = with_arma(fit, records, robust=settings.robust)
@@ -45,11 +41,10 @@ def p_value(
     theta, rng = widen(linear, fit.point.theta, scheduled.plant), np.random.default_rng(0)
     theta = np.append(theta, fit.point.theta[linear.plant.n_parameters :])
     for W, b in scheduled.layers(scheduled.unpack(theta).network):
-        signals = np.delete(np.eye(W.shape[1]), linear.n_states + np.array(idle, int), axis=0)
-        W[:] = rng.normal(size=(len(W), len(signals))) @ signals / np.sqrt(len(signals))
+        W[:] = rng.normal(size=W.shape) / np.sqrt(W.shape[1])
         b[:] = rng.normal(size=b.shape) / 2
         # A blend of signals blurs a valve's dead zone, so half see one alone, the inputs first.
-        W[1::2] = _SHARPNESS * np.resize(signals[::-1], W[1::2].shape)
+        W[1::2] = _SHARPNESS * np.resize(np.eye(W.shape[1])[::-1], W[1::2].shape)
     states = simulate(linear, fit.point, records).states
     whitener = Whitener.of(residuals.covariance, records.y, residuals.weights)
     tangent = Tangent(scheduled, theta, states, records.v, records.starts, records.y)

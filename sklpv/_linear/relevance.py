@@ -50,8 +50,47 @@ def idle_inputs(records: Records, n_inputs: int) -> list[int]:
     return sorted(idle)
 
 
+def scheduling_inputs(records: Records, idle: list[int]) -> list[int]:
+    """Those `idle` inputs whose square, or whose product with another signal, an ARX model misses.
+
+    One that moves a gain or a pole about its mean has no linear effect. The score test takes
+    White's covariance, since a nonlinear plant's errors grow with its signals.
+    """
+    lags = max(affordable_lags(records, records.v.shape[1] - len(idle)), 1)
+    v, y = windows(records, lags + 1)
+    active, past, target = np.delete(v, idle, axis=2), y[:, :-1], y[:, -1]
+    X = np.hstack([flat(active), flat(past), np.ones((len(v), 1))])
+    Q, partners = np.linalg.qr(X)[0], np.hstack([flat(active[:, -2:]), flat(past[:, -2:])])
+    errors = target - Q @ (Q.T @ target)
+
+    def p_value(signal: Array) -> float:
+        products = signal[:, None] * np.column_stack([partners, signal])
+        products -= Q @ (Q.T @ products)
+        statistic, degrees = 0.0, 0
+        for error in errors.T:
+            scores = products * error[:, None]
+            weights, _, rank, _ = np.linalg.lstsq(scores, np.ones(len(scores)))
+            statistic, degrees = statistic + np.sum(scores @ weights), degrees + int(rank)
+        return float(chdtrc(max(degrees, 1), statistic))
+
+    return [j for j in idle if p_value(v[:, -2, j]) < _LEVEL / len(idle)]
+
+
+def without_inputs(fit: Fit, inputs: list[int]) -> Fit:
+    """The same model, if these have no effect in it."""
+    kept = ~np.isin(_input_of(fit.structure), inputs)
+    return replace(
+        fit,
+        structure=replace(fit.structure, n_inputs=fit.structure.n_inputs - len(inputs)),
+        point=Point(fit.point.theta[kept], fit.point.x0),
+        prior_mean=fit.prior_mean[kept],
+        prior_variance=fit.prior_variance[kept],
+        per_noise=fit.per_noise[kept],
+    )
+
+
 def with_idle_inputs(fit: Fit, idle: list[int]) -> Fit:
-    """Widen a linear model that was fitted without these inputs. They keep no effect."""
+    """Widen a model that was fitted without these inputs. They keep no effect."""
     structure = replace(fit.structure, n_inputs=fit.structure.n_inputs + len(idle))
     known = ~np.isin(_input_of(structure), idle)
 
@@ -68,6 +107,22 @@ def with_idle_inputs(fit: Fit, idle: list[int]) -> Fit:
         prior_variance=widened(fit.prior_variance, FROZEN),
         per_noise=widened(fit.per_noise, False),
     )
+
+
+def thaw_inputs(fit: Fit, idle: list[int]) -> Fit:
+    """Give their linear effect another input's prior, so that the bands do not rule it out."""
+    structure, source = fit.structure, np.arange(fit.structure.n_parameters)
+    blocks, n = structure.unpack(source), structure.n_states
+    active = min(set(range(structure.n_inputs)) - set(idle))
+    for block in [blocks.state, blocks.output][: 1 + structure.feedthrough]:
+        block[:, 0, [n + j for j in idle]] = block[:, 0, [n + active]]
+    return replace(fit, prior_variance=fit.prior_variance[source], per_noise=fit.per_noise[source])
+
+
+def ignored_inputs(fit: Fit) -> list[int]:
+    """Those that have no effect at all in the model."""
+    used = _input_of(fit.structure)[fit.point.theta != 0]
+    return sorted(set(range(fit.structure.n_inputs)) - set(used))
 
 
 def doubt_inputs(fit: Fit, idle: list[int]) -> Fit:
@@ -98,6 +153,7 @@ def _input_of(structure: Structure) -> Array:
     """The input that each parameter multiplies, or -1."""
     inputs = np.full(structure.n_parameters, -1)
     blocks, n = structure.unpack(inputs), structure.n_states
-    for block in [blocks.state, blocks.output][: 1 + structure.feedthrough]:
+    first_layer = [W for W, _ in structure.layers(blocks.network)[:1]]
+    for block in first_layer + [blocks.state, blocks.output][: 1 + structure.feedthrough]:
         block[..., n : n + structure.n_inputs] = np.arange(structure.n_inputs)
     return inputs

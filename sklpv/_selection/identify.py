@@ -51,7 +51,8 @@ def identify_linear(
         if other.design.delay == design.delay
         for fold, (fit, score), baseline in zip(folds, other.folds, baselines, strict=True)
     ]
-    rivals += tried.candidates if tried else []
+    if tried:
+        rivals += [replace(c, fit=tried.linear.widened(c.fit)) for c in tried.candidates]
     rivals = sorted((c for c in rivals if c.gain > -CLEAR_GAIN), key=lambda c: -c.gain)
     if rivals and not (settings.white or _explains_one_step(search, model)):
         identified = calibrate(Ensemble.across_folds(rivals, records), identified, search)
@@ -85,12 +86,16 @@ def identify(
 def _from_baseline(
     template: Structure,
     freedom: Freedom,
-    linear_search: LinearSearch,
+    whole: LinearSearch,
     baseline: LinearModel,
     n_restarts: int | None,
 ) -> Outcome:
-    settings, fall_back = linear_search.settings, partial(identify_linear, linear_search, baseline)
-    raw, delay, automatic = linear_search.records, baseline.design.delay, settings.variance is None
+    settings, fall_back = whole.settings, partial(identify_linear, whole, baseline)
+    delay, automatic = baseline.design.delay, settings.variance is None
+    # Each idle input would add a column to every matrix and to the network, all to fit noise.
+    linear_search = whole.narrowed() if automatic else whole
+    baseline = linear_search.model(baseline.design)
+    template = replace(template, n_inputs=linear_search.template.n_inputs)
     records, folds = linear_search.data(delay)
     if not folds or (automatic and records.n_measurements < _LEAST_MEASUREMENTS):
         return fall_back("the records are too short to test a nonlinear model")
@@ -99,8 +104,7 @@ def _from_baseline(
     training = linear_search.training(delay)
     # The test looks close to the linear model, so it is blind to dynamics which that misses whole.
     testable = automatic and not baseline.misses_dynamics
-    idle = linear_search.idle
-    if testable and p_value(baseline.fit, template, training, settings, idle) > LEVEL:
+    if testable and p_value(baseline.fit, template, training, settings) > LEVEL:
         return fall_back("its innovations show no sign of a nonlinearity")
 
     prior = linear_search.on_all_records(baseline)
@@ -127,12 +131,14 @@ def _from_baseline(
     if doubted and not probe.is_confirmed(fit, [prior, *others]):
         return fall_back("the nonlinear models that fit the records disagree close by", search)
     fit = final_fit.reconciled(fit, design, linear_search, records, settings)
-    identified = conclude(fit, raw, records, delay, design.disturbance, settings)
-    identified = calibrate(ensemble, identified, linear_search)
+    fit, *members = map(linear_search.widened, [fit, *ensemble.members])
+    records = whole.data(delay)[0]
+    identified = conclude(fit, whole.records, records, delay, design.disturbance, settings)
+    identified = calibrate(replace(ensemble, members=members), identified, whole)
     gain = 1 - np.exp(-np.mean([c.gains[0] for c in ensemble.candidates]))
     side = "below" if gain > 0 else "above"
     reason = f"its held-out error is {abs(gain):.0%} {side} the linear model's"
-    return _outcome(identified, design, reason, linear_search, search)
+    return _outcome(identified, design, reason, whole, search)
 
 
 def _explains_one_step(search: LinearSearch, model: LinearModel) -> bool:
@@ -149,6 +155,7 @@ def _outcome(
 ) -> Outcome:
     logs = {model.design: model.held_out for model in search.validated}
     if tried:
+        logs |= {model.design: model.held_out for model in tried.linear.validated}
         scored = {candidate.design for candidate in tried.candidates}
         logs |= {d: tried.baseline.held_out - tried.gain(d) for d in tried.tried if d in scored}
     chosen = design._replace(disturbance=identified.disturbance)  # "none", if the rest is white

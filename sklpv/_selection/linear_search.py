@@ -93,6 +93,7 @@ class LinearSearch:
     models: dict[Design, LinearModel] = field(default_factory=dict)
     finished: dict[Design, Fit] = field(default_factory=dict)  # on all the records
     late_lags: tuple[int, ...] = ()  # of a second path from each input, after its dead time
+    omitted: list[int] = field(default_factory=list)  # inputs that `records` have and models lack
     _folds: dict[tuple[int, ...], tuple[Records, list[Fold]]] = field(default_factory=dict)
     _starts: dict[tuple[int, tuple[int, ...]], linear.Starts] = field(default_factory=dict)
 
@@ -102,11 +103,30 @@ class LinearSearch:
         forms = self.forms[:1] if unstable else self.forms
         return replace(self, settings=settings, forms=forms, models={}, finished={}, _starts={})
 
+    def narrowed(self) -> "LinearSearch":
+        """The search so far, without the inputs that neither drive nor schedule the plant."""
+        if not self.idle:
+            return self
+        scheduling = relevance.scheduling_inputs(self.training(self.delay), self.idle)
+        omitted = [j for j in self.idle if j not in scheduling]
+        template = replace(self.template, n_inputs=self.template.n_inputs - len(omitted))
+        search = replace(self, template=template, omitted=omitted, finished={}, _folds={})
+        search.idle = [j - sum(k < j for k in omitted) for j in scheduling]
+        search.models = {
+            design: search._scored(design, relevance.without_inputs(model.fit, omitted))
+            for design, model in self.models.items()
+        }
+        return search
+
+    def widened(self, fit: Fit) -> Fit:
+        """A model of this search, with the omitted inputs too."""
+        return relevance.thaw_inputs(relevance.with_idle_inputs(fit, self.omitted), self.omitted)
+
     def data(self, delay: tuple[int, ...]) -> tuple[Records, list[Fold]]:
         """All delays go without the same first rows, so that their errors compare."""
         if delay not in self._folds:
             head = self.records.head_length(self.delay)
-            records = self.records.delayed(delay).without_heads(head)
+            records = self.records.delayed(delay).without_heads(head).without_inputs(self.omitted)
             self._folds[delay] = records, make_folds(records)
         return self._folds[delay]
 
@@ -177,7 +197,7 @@ class LinearSearch:
             records, n_inputs = self.training(design.delay), self.template.n_inputs - len(self.idle)
             settings = replace(self.settings, solver="lm", max_iter=100, tol=_TOL, stable=False)
             plant = replace(self.template, n_states=design.n_states, n_inputs=n_inputs)
-            records = replace(records, v=np.delete(records.v, self.idle, axis=1))
+            records = records.without_inputs(self.idle)
             lag = max(self.late_lags, default=0)
             self._starts[key] = linear.Starts(plant, records, settings, self.seed, lag)
         return self._starts[key]

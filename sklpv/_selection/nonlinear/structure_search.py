@@ -23,6 +23,7 @@ N_SCHEDULING = (2, 3, 4)
 HIDDEN_LAYER_SIZES = ((8,), (16,), (32,))
 SIZE_PRICE = 0.03  # the gain for which the parameters may double
 _MAX_FIRST_PARAMETERS, _MAX_PARAMETERS = 400, 600
+_MAX_WIDENED = 3000  # parameters, with those of the omitted inputs, which the posterior holds too
 _USUAL_ORDER = 3
 _NEARLY_EXACT = 0.01  # the held-out error, over the outputs' spread
 _BEHIND = 0.7  # an order whose linear model trails the best by this much has no hope
@@ -113,9 +114,12 @@ class StructureSearch:
         fixed = settings.stable or (settings.lti_variance, settings.variance) != (None, None)
         return self._is_long and affordable and not fixed
 
-    @property
-    def _most_parameters(self) -> int:
-        return min(self.linear.records.n_measurements, _MAX_PARAMETERS)
+    def _is_within(self, design: Design, n_parameters: int) -> bool:
+        """Whether the data can carry it, and the time and the memory that it takes are fair."""
+        own = self.structure(design)
+        widened = replace(own, n_inputs=own.n_inputs + len(self.linear.omitted))
+        most = min(self.linear.records.n_measurements, n_parameters)
+        return own.n_parameters <= most and widened.n_parameters <= _MAX_WIDENED
 
     def _luck(self, design: Design) -> float:
         """With under two measurements for each parameter, a modest gain seldom lasts."""
@@ -142,8 +146,8 @@ class StructureSearch:
         poor = not self.linear.settings.unstable and self.baseline.simulates_poorly
         order = max(min(good), _USUAL_ORDER * poor)
         designs = [first._replace(n_states=n) for n in ORDERS if n <= order]
-        most = min(self._most_parameters, _MAX_FIRST_PARAMETERS)
-        return [d for d in designs if d is designs[0] or self._size(d) <= most][-1]
+        within = [d for d in designs if self._is_within(d, _MAX_FIRST_PARAMETERS)]
+        return within[-1] if within else designs[0]
 
     def _climb(self, best: Design, name: str, values: Sequence[Any]) -> Design:
         """Go up, or else down.
@@ -199,7 +203,7 @@ class StructureSearch:
         return self.baseline.held_out - self.gain(design) < np.log(_NEARLY_EXACT)
 
     def _is_promising(self, design: Design) -> bool:
-        if any(self.freedom) and self._size(design) > self._most_parameters:
+        if any(self.freedom) and not self._is_within(design, _MAX_PARAMETERS):
             return False
         self._linear_model(design)
         same = [m for d, m in self.linear.models.items() if d.n_states == design.n_states]
