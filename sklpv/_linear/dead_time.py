@@ -43,9 +43,12 @@ def estimate_delays(records: Records, n_inputs: int, feedthrough: bool = True) -
     models = [_LaguerreArx.of(records, usable, pole, order, longest + 2) for pole in poles]
     soonest, stairs = int(not feedthrough), _stairs(records, 2 * longest + 4)
     first_lags, shows = [soonest] * n_inputs, np.zeros(n_inputs, bool)
-    for _ in range(min(n_inputs, 2)):  # an input is clearer once the others are placed
+    # An input is clearer once the others are placed, and the idle ones are gone: between them
+    # they fit a slow error, and one more seems to complete that fit at some lag.
+    for again in (False, True)[:n_inputs]:
         for j in range(n_inputs):
-            bic = np.min([model.bic(j, first_lags) for model in models], axis=0)
+            placed = {k: lag for k, lag in enumerate(first_lags) if shows[k] or not again}
+            bic = np.min([model.bic(j, placed) for model in models], axis=0)
             bic, without = bic[:-1], bic[-1]
             bic[2:] += 2 * np.log(longest)  # what the best of so many delays gains by chance
             best = soonest + int(np.argmin(bic[soonest : max(stairs[j] // 2, 2)]))
@@ -106,10 +109,10 @@ class _LaguerreArx:
         rows = np.repeat(np.arange(len(records)), np.where(records.ages == 0, n_lags + 1, 1))
         return cls(u[rows], y[previous[rows]], records.y[rows], usable[rows].astype(float), n_lags)
 
-    def bic(self, j: int, first_lags: list[int]) -> Array:
+    def bic(self, j: int, first_lags: dict[int, int]) -> Array:
         """That of the best order, with input j from each lag on, and last without that input."""
         n, n_y, own = self.usable.sum(), self.y.shape[1], self.u[..., j]
-        others = [np.roll(self.u[..., k], lag, 0) for k, lag in enumerate(first_lags) if k != j]
+        others = [np.roll(self.u[..., k], lag, 0) for k, lag in first_lags.items() if k != j]
         known, ridge, bics = np.dstack([self.past_y, *others]), RIDGE * n, []
         fixed = np.column_stack([self.y, np.ones(len(own)), flat(known)]) * self.usable[:, None]
         # The Gram matrix of [fixed, own] at each lag. Only the corner is the same for all.

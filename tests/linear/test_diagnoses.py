@@ -187,7 +187,7 @@ def test_the_bic_at_each_lag_is_that_of_a_plain_regression():
             len(X)
         )
 
-    found = dead_time._LaguerreArx.of(records, usable, pole, 1, 6).bic(0, [0, 3])
+    found = dead_time._LaguerreArx.of(records, usable, pole, 1, 6).bic(0, {0: 0, 1: 3})
     assert_allclose(found, [*(bic(filtered(u[:, 0], lag)) for lag in range(6)), bic()], atol=0.01)
 
 
@@ -230,6 +230,17 @@ def test_the_score_test_looks_past_the_first_rows_of_many_records(seed):
     records, structure = scaled(*smooth_and_bent(seed)).cut(60), Structure(2, 1, 1)
     fit = linear.Starts(structure, records, Settings(), 0).best(joint=True, corrected=False)
     assert nonlinearity.p_value(fit, structure, records, Settings()) < 0.01
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_many_slow_idle_inputs_get_no_dead_time(seed):
+    rng = np.random.default_rng(seed)
+    u = lfilter(*butter(2, 0.05), rng.normal(size=(400, 14)), axis=0)
+    u[:, 0] = cases.steps(rng, 15, 400)
+    y = cases.lag(np.pad(u[:-8, 0], (8, 0)), 10, 2) + 0.05 * rng.normal(size=400)
+    first, *others = estimate_delays(scaled(u, y), 14)
+    assert abs(first - 8) < 3
+    assert not any(others)
 
 
 @pytest.mark.parametrize("seed", range(3))
