@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.signal import butter, lfilter
 
-from sklpv import BLAEstimator
+from sklpv import BLAEstimator, LPVSSRegressor
 from sklpv._estimation.records import Records
 from sklpv._linear import subspace
 from sklpv._linear.arx import Arx
@@ -71,3 +71,24 @@ def test_without_noise_arx_has_the_order_of_the_plant():
     assert arx.n_lags >= 4
     assert arx.order == 4  # not a state for each lag and output
     assert arx.realisation(arx.order, feedthrough=False)
+
+
+@pytest.mark.slow
+def test_a_plant_with_many_outputs_gets_the_states_that_they_need():
+    """Four resonances take eight states, and with five inputs over 600 parameters."""
+
+    def plant(u):
+        drives = (u[:, :4] * (1 + 0.4 * np.tanh(u[:, 4:])) + 0.3 * u[:, 4:]).T
+        poles = 0.9 * np.exp(1j * np.array([0.3, 0.5, 0.8, 1.1]))
+        filters = (np.poly([pole, pole.conjugate()]) for pole in poles)
+        return np.column_stack(
+            [lfilter([0, 1], a, v) for a, v in zip(filters, drives, strict=True)]
+        )
+
+    rng = np.random.default_rng(0)
+    u, new = rng.normal(size=(2, 1200, 5))
+    y, truth = plant(u), plant(new)
+    model = LPVSSRegressor(random_state=0).fit(u, y + 0.02 * rng.normal(size=y.shape))
+    own, linear = (rms((m.predict(new) - truth)[50:]) for m in (model, model.prior_))
+    assert model.n_states_ >= 8
+    assert own < 0.1 * linear

@@ -23,6 +23,7 @@ N_SCHEDULING = (2, 3, 4)
 HIDDEN_LAYER_SIZES = ((8,), (16,), (32,))
 SIZE_PRICE = 0.03  # the gain for which the parameters may double
 _MAX_FIRST_PARAMETERS, _MAX_PARAMETERS = 400, 600
+_STATES_PER_OUTPUT, _MAX_MULTIVARIABLE = 2, 1200  # an order that many outputs need may cost more
 _MAX_WIDENED = 3000  # parameters, with those of the omitted inputs, which the posterior holds too
 _USUAL_ORDER = 3
 _NEARLY_EXACT = 0.01  # the held-out error, over the outputs' spread
@@ -118,6 +119,8 @@ class StructureSearch:
         """Whether the data can carry it, and the time and the memory that it takes are fair."""
         own = self.structure(design)
         widened = replace(own, n_inputs=own.n_inputs + len(self.linear.omitted))
+        if design.n_states <= _STATES_PER_OUTPUT * own.n_outputs:
+            n_parameters = _MAX_MULTIVARIABLE
         most = min(self.linear.records.n_measurements, n_parameters)
         return own.n_parameters <= most and widened.n_parameters <= _MAX_WIDENED
 
