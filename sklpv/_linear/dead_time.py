@@ -5,6 +5,7 @@ are Laguerre filters, which see as far back as their pole says (Wahlberg, "Syste
 using Laguerre models", 1991). The BIC chooses the pole, the order and the delay together.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -43,19 +44,25 @@ def estimate_delays(records: Records, n_inputs: int, feedthrough: bool = True) -
     models = [_LaguerreArx.of(records, usable, pole, order, longest + 2) for pole in poles]
     soonest, stairs = int(not feedthrough), _stairs(records, 2 * longest + 4)
     first_lags, shows = [soonest] * n_inputs, np.zeros(n_inputs, bool)
-    # An input is clearer once the others are placed, and the idle ones are gone: between them
-    # they fit a slow error, and one more seems to complete that fit at some lag.
-    for again in (False, True)[:n_inputs]:
+
+    def place(j: int, beside: Sequence[int]) -> None:
+        bic = np.min([m.bic(j, {k: first_lags[k] for k in beside}) for m in models], axis=0)
+        bic, without = bic[:-1], bic[-1]
+        bic[2:] += 2 * np.log(longest)  # what the best of so many delays gains by chance
+        best = soonest + int(np.argmin(bic[soonest : max(stairs[j] // 2, 2)]))
+        shows[j] = bic[best] < without - _FAINT
+        first_lags[j] = best if shows[j] else soonest
+
+    for _ in range(min(n_inputs, 2)):  # an input is clearer once the others are placed
         for j in range(n_inputs):
-            placed = {k: lag for k, lag in enumerate(first_lags) if shows[k] or not again}
-            bic = np.min([model.bic(j, placed) for model in models], axis=0)
-            bic, without = bic[:-1], bic[-1]
-            bic[2:] += 2 * np.log(longest)  # what the best of so many delays gains by chance
-            best = soonest + int(np.argmin(bic[soonest : max(stairs[j] // 2, 2)]))
-            shows[j] = bic[best] < without - _FAINT
-            first_lags[j] = best if shows[j] else soonest
+            place(j, range(n_inputs))
         if max(first_lags) < 2:
             break
+    # Idle inputs fit a slow error between them, and one more seems to complete that fit at some
+    # lag. So a dead time must also show without them.
+    for j in range(n_inputs):
+        if first_lags[j] >= 2 and not shows.all():
+            place(j, np.flatnonzero(shows).tolist())
     return tuple(max(first_lags[k] - 1, 0) for k in _twins(records.v, shows))
 
 
