@@ -15,6 +15,7 @@ from sklpv._linear.subspace import flat, windows
 from sklpv._typing import Array
 
 _LEVEL = 0.01
+_PRODUCT_LAG = 2  # rows, at most
 _ROUNDS = 4
 _DOUBTED, _LEAST = 1e-4, 1e-8  # of an input's prior variance, over the wide one
 
@@ -51,29 +52,30 @@ def idle_inputs(records: Records, n_inputs: int) -> list[int]:
 
 
 def scheduling_inputs(records: Records, idle: list[int]) -> list[int]:
-    """Those `idle` inputs whose square, or whose product with another signal, an ARX model misses.
+    """Those `idle` inputs whose products with the inputs and outputs an ARX model misses.
 
     One that moves a gain or a pole about its mean has no linear effect. The score test takes
     White's covariance, since a nonlinear plant's errors grow with its signals.
     """
     lags = max(affordable_lags(records, records.v.shape[1] - len(idle)), 1)
     v, y = windows(records, lags + 1)
-    active, past, target = np.delete(v, idle, axis=2), y[:, :-1], y[:, -1]
-    X = np.hstack([flat(active), flat(past), np.ones((len(v), 1))])
-    Q, partners = np.linalg.qr(X)[0], np.hstack([flat(active[:, -2:]), flat(past[:, -2:])])
-    errors = target - Q @ (Q.T @ target)
+    X = np.hstack([flat(np.delete(v, idle, axis=2)), flat(y[:, :-1]), np.ones((len(v), 1))])
+    Q, product_lags = np.linalg.qr(X)[0], range(min(lags, _PRODUCT_LAG) + 1)
+    errors = y[:, -1] - Q @ (Q.T @ y[:, -1])
 
-    def p_value(signal: Array) -> float:
-        products = signal[:, None] * np.column_stack([partners, signal])
+    def p_value(j: int, lag: int) -> float:
+        signals = v[:, -1 - lag]
+        products = signals[:, [j]] * np.hstack([signals, flat(y[:, -3:-1])])
         products -= Q @ (Q.T @ products)
         statistic, degrees = 0.0, 0
         for error in errors.T:
             scores = products * error[:, None]
-            weights, _, rank, _ = np.linalg.lstsq(scores, np.ones(len(scores)))
-            statistic, degrees = statistic + np.sum(scores @ weights), degrees + int(rank)
+            weights, _, rank, _ = np.linalg.lstsq(scores.T @ scores, scores.sum(axis=0))
+            statistic, degrees = statistic + scores.sum(axis=0) @ weights, degrees + int(rank)
         return float(chdtrc(max(degrees, 1), statistic))
 
-    return [j for j in idle if p_value(v[:, -2, j]) < _LEVEL / len(idle)]
+    level = _LEVEL / len(idle) / len(product_lags)  # Bonferroni
+    return [j for j in idle if any(p_value(j, lag) < level for lag in product_lags)]
 
 
 def without_inputs(fit: Fit, inputs: list[int]) -> Fit:

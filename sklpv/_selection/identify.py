@@ -71,7 +71,7 @@ def identify(
     A linear model that misses the dynamics may owe its dead time to chance. If no nonlinear one
     does much better with that dead time, the search runs again without it.
     """
-    search_from = partial(_from_baseline, template, freedom, linear_search, n_restarts=n_restarts)
+    search_from = partial(_narrow_first, template, freedom, linear_search, n_restarts=n_restarts)
     first = search_from(baseline)
     undelayed = [m for m in linear_search.models.values() if not any(m.design.delay)]
     doubtful = any(baseline.design.delay) and baseline.folds and baseline.misses_dynamics
@@ -83,17 +83,37 @@ def identify(
     return best._replace(selection=replace(best.selection, errors=errors))
 
 
-def _from_baseline(
+def _narrow_first(
     template: Structure,
     freedom: Freedom,
     whole: LinearSearch,
     baseline: LinearModel,
     n_restarts: int | None,
 ) -> Outcome:
+    """Each idle input would add a column to every matrix and to the network, all to fit noise.
+
+    But the screen can miss an input that acts only through a nonlinearity. So if the result is
+    linear without them, they get their turn.
+    """
+    search_on = partial(_from_baseline, template, freedom, whole, baseline, n_restarts)
+    if whole.settings.variance is None and (narrow := whole.narrowed()).omitted:
+        outcome = search_on(narrow)
+        if not outcome.selection.linear:
+            return outcome
+    return search_on(whole)
+
+
+def _from_baseline(
+    template: Structure,
+    freedom: Freedom,
+    whole: LinearSearch,
+    baseline: LinearModel,
+    n_restarts: int | None,
+    linear_search: LinearSearch,
+) -> Outcome:
+    """`linear_search` is the `whole` one, or that without its idle inputs."""
     settings, fall_back = whole.settings, partial(identify_linear, whole, baseline)
     delay, automatic = baseline.design.delay, settings.variance is None
-    # Each idle input would add a column to every matrix and to the network, all to fit noise.
-    linear_search = whole.narrowed() if automatic else whole
     baseline = linear_search.model(baseline.design)
     template = replace(template, n_inputs=linear_search.template.n_inputs)
     records, folds = linear_search.data(delay)

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.signal import lfilter
 
 import sklpv
 from sklpv import LPVSSRegressor, analysis
@@ -70,6 +71,26 @@ def test_a_warm_start_learns_an_effect_that_comes_later(model, tmp_path):
     gain = analysis.operating_point(later, u=np.zeros(N_INPUTS)).gain[0, j]
     assert gain == pytest.approx(0.3, rel=0.25)
     assert not left_out(later)
+
+
+def test_an_input_that_the_screen_misses_gets_its_turn():
+    """The sensor drops the sign, so the input has no linear effect."""
+    rng = np.random.default_rng(0)
+    u, new = rng.uniform(-1, 1, (2, 500, 4))
+    y, truth = (np.abs(cases.lag(v[:, 0], 4, 1)) for v in (u, new))
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(relevance, "idle_inputs", lambda *_: [0, 1, 2])
+        patch.setattr(relevance, "scheduling_inputs", lambda *_: [])
+        model = LPVSSRegressor(random_state=0).fit(u, y + 0.005 * rng.normal(size=500))
+    assert rms((model.predict(new) - truth)[30:]) < 0.3 * truth.std()
+
+
+@pytest.mark.parametrize("lag", range(3))
+def test_the_screen_finds_two_inputs_that_act_only_as_a_product(lag):
+    rng = np.random.default_rng(lag)
+    u = rng.normal(size=(600, 6))
+    y = lfilter([0] * lag + [0.6], [1, -0.8], u[:, 1] * u[:, 4]) + 0.05 * rng.normal(size=600)
+    assert relevance.scheduling_inputs(Records.single(u, y[:, None]), [1, 2, 3, 4, 5]) == [1, 4]
 
 
 def test_a_model_stays_within_its_limit_once_it_has_all_inputs(monkeypatch):
