@@ -109,6 +109,8 @@ class LinearSearch:
             return self
         scheduling = relevance.scheduling_inputs(self.training(self.delay), self.idle)
         omitted = [j for j in self.idle if j not in scheduling]
+        if not omitted:
+            return self
         template = replace(self.template, n_inputs=self.template.n_inputs - len(omitted))
         search = replace(self, template=template, omitted=omitted, finished={}, _folds={})
         search.idle = [j - sum(k < j for k in omitted) for j in scheduling]
