@@ -48,6 +48,7 @@ class Settings:
     unstable: bool = False  # the plant may be, since feedback held it
     still_start: bool = False  # as in a step test, where a free transient could pass for the plant
     same_start: bool = False  # the records begin alike, so their initial states are anchored
+    slowest: float = np.inf  # a time constant, in rows; a slower mode would mimic a curved gain
 
     def rounds(self, count: int) -> "Settings":
         """Allow only so many rounds of the solver."""
@@ -161,7 +162,7 @@ def _weighting(residuals: Residuals, settings: Settings) -> Array:
 
 def objective(fit: Fit, records: Records, residuals: Residuals, settings: Settings) -> Objective:
     covariance = _weighting(residuals, settings)
-    stability = _stability_terms(fit, records, residuals.correlation_time, settings.unstable)
+    stability = _stability_terms(fit, records, residuals.correlation_time, settings)
     weights = residuals.weights
     if records.target_variance is not None:
         trust = 1 / np.sqrt(1 + records.target_variance / np.diag(covariance))
@@ -179,7 +180,7 @@ def objective(fit: Fit, records: Records, residuals: Residuals, settings: Settin
 
 
 def _stability_terms(
-    fit: Fit, records: Records, time: float, unstable: bool
+    fit: Fit, records: Records, time: float, settings: Settings
 ) -> tuple[Barrier | PolePenalty, ...]:
     # Coloured residuals overstate the evidence, so these prices rise with their correlation time.
     structure, corner_weight = fit.structure, _CORNER_WEIGHT * time
@@ -188,10 +189,11 @@ def _stability_terms(
         terms.append(PredictorPenalty.of(structure, records.lengths.max(), _PREDICTOR_WEIGHT))
     if fit.norm is not None:
         terms.append(Barrier(structure, fit.norm, corner_weight))
-    elif fit.pole_weight and not (unstable and structure.corrected):
+    elif fit.pole_weight and not (settings.unstable and structure.corrected):
         has_box = structure.scheduling_map != "unbounded"
         corner_weight *= has_box and 0 < structure.n_scheduling <= _MAX_PENALISED_SCHEDULING
-        terms.append(PolePenalty.of(structure, len(records), fit.pole_weight * time, corner_weight))
+        weights = fit.pole_weight * time, corner_weight
+        terms.append(PolePenalty.of(structure, len(records), *weights, settings.slowest))
     return tuple(terms)
 
 

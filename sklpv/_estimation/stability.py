@@ -61,21 +61,27 @@ class PolePenalty(_CornerTerm):
     horizon: Array  # time constants beyond this many samples all cost the same
     weight: Array
     free: Array  # time constants below horizon / free cost next to nothing
+    slowest: Array  # if finite, the price turns steep at this time constant already
     _last: dict[bytes, tuple[Array, Array, Array]] = field(default_factory=dict, compare=False)
 
     @classmethod
     def of(
-        cls, structure: Structure, n_samples: int, weight: float, corner_weight: float = 0.0
+        cls,
+        structure: Structure,
+        n_samples: int,
+        weight: float,
+        corner_weight: float = 0.0,
+        slowest: float = np.inf,
     ) -> Self:
         """At the centre of the box, and more gently at its corners.
 
         The data may never visit a corner, and a wall there would stall the solver.
         """
-        points, prices = np.eye(1, structure.n_scheduling + 1), [(n_samples, weight, 3.0)]
+        points, prices = np.eye(1, structure.n_scheduling + 1), [(n_samples, weight, 3.0, slowest)]
         if corner_weight:
             corners, horizon = _CornerTerm(structure).corners, min(n_samples, _CORNER_HORIZON)
             points = np.vstack([points, corners])
-            prices += len(corners) * [(horizon, corner_weight / len(corners), 1.0)]
+            prices += len(corners) * [(horizon, corner_weight / len(corners), 1.0, np.inf)]
         return cls(structure, points, *np.array(prices).T[..., None])
 
     @cached_property
@@ -99,7 +105,7 @@ class PolePenalty(_CornerTerm):
         hessian[np.ix_(self.indices, self.indices)] += _gram(J.reshape(curvature.size, -1))
 
     def _decay(self, poles: Array) -> Array:
-        return (1 - np.abs(poles) ** 2) * self.horizon / 2
+        return (1 - np.abs(poles) ** 2 - 2 / self.slowest) * self.horizon / 2
 
     def _linearise(self, theta: Array) -> tuple[Array, Array, Array]:
         """A solver asks for the gradient and the Hessian at one point."""

@@ -303,6 +303,7 @@ class BLAEstimator(_HandsItselfOn, _Transformer):
         outcome = identify_linear(search, best, reason)
         if (other := linear_choice.reconsider(search, best)) is not best:
             best, outcome = other, identify_linear(search, other, reason)
+        limits.warn_of_curved_gain(search.settings.slowest)
         limits.warn_of_late_paths(search.late_lags, best.design.n_states, units.input_names)
         self._keep(
             outcome, outcome.identified.structure.plant, units, inputs, outputs, search.records

@@ -119,6 +119,18 @@ def warn_of_late_paths(lags: tuple[int, ...], n_states: int, names: tuple[str, .
             )
 
 
+def warn_of_curved_gain(slowest: float) -> None:
+    if np.isfinite(slowest):
+        warnings.warn(
+            "Poor excitation: the inputs seldom return to a level, so a slow mode and a gain that "
+            "changes with the level fit almost alike. The fit took the second, kept its time "
+            f"constants under {slowest:.0f} samples, and widened its bands. To tell the two apart, "
+            "step both up and down, or hold a level for longer.",
+            DataWarning,
+            stacklevel=2,
+        )
+
+
 def warn_of_constant_scheduling(records: Records, units: Units) -> None:
     spans = np.ptp(records.v[:, len(units.input_names) :], axis=0)
     names = [units.feature_names[k] for k in units.scheduling_columns]

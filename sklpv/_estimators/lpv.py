@@ -359,6 +359,7 @@ class LPVSSRegressor(StateSpaceRegressor):
                 feedback=search.settings.feedback,
                 still_start=search.settings.still_start,
                 same_start=search.settings.same_start,
+                slowest=search.settings.slowest,
                 strictly_proper=search.settings.strictly_proper,
                 unstable=search.settings.unstable and not self.stable,
             )
@@ -381,6 +382,8 @@ class LPVSSRegressor(StateSpaceRegressor):
         delay = tuple(self.prior_.delay_.tolist()) if own_delay else (0,) * smallest.n_inputs
         smallest = replace(smallest, n_states=int(self.n_states or len(centre.A)))
         limits.check_size(smallest, records, self.stable)
+        if isinstance(self.prior_, BLAEstimator):
+            settings = replace(settings, slowest=self.prior_._slowest_for(outputs))
         search = self._linear_search(smallest, records, units, settings, seed, delay)
         search.given = centre, prior.kalman_gain(self.prior_, units)
         return linear_choice.choose(search, smallest.n_states, find_delay=False)
@@ -416,6 +419,7 @@ class LPVSSRegressor(StateSpaceRegressor):
             settings,
             strictly_proper=closed,
             unstable=previous.unstable,
+            slowest=self._slowest_for(outputs),
             still_start=begins_still(records),
             same_start=disturbance != "none" and needs_anchors(records),
         )

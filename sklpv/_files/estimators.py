@@ -217,6 +217,8 @@ def _check_meaning(fitted: Fitted) -> None:
     positive = [*units.X.spread, *units.y.spread, calibration.inflation]
     if not all(0 < x < np.inf for x in positive + ([] if units.dt is None else [units.dt])):
         raise ValueError("a scale or the sampling time is not positive")
+    if not fitted.identified.slowest > 0:
+        raise ValueError("the limit on the time constants is not positive")
     variances = np.diag(fitted.identified.noise_covariance), calibration.structural_variance
     weights = [member.weight for member in calibration.members]
     if not all(0 <= x < np.inf for x in np.r_[*variances, calibration.drift_variance, weights]):

@@ -53,6 +53,7 @@ def encode(fitted: Fitted) -> tuple[dict[str, Any], dict[str, Array]]:
         "delay": identified.delay,
         "unstable": bool(identified.unstable),
         "adaptive": identified.adaptive,
+        "slowest": identified.slowest if identified.slowest < np.inf else None,
         "selection": {
             "chosen": selection.chosen,
             "errors": list(selection.errors.items()),
@@ -167,6 +168,7 @@ def decode(document: dict[str, Any], array: Callable[..., Array]) -> Fitted:
         pasts=array("pasts", (n_records, max(delay), n_v)) if any(delay) else None,
         adaptive=bool(document["adaptive"]),
         unstable=bool(document["unstable"]),
+        slowest=np.inf if document.get("slowest") is None else float(document["slowest"]),
     )
     units = Units(
         Scale(array("X_centre", (n_v,)), array("X_spread", (n_v,))),

@@ -110,7 +110,8 @@ def pole_price(fit: Fit, records: Records, settings: Settings) -> float:
     """What the model's slow poles cost it in a contest with others, in nats."""
     if settings.unstable and fit.structure.corrected:
         return 0.0
-    return PolePenalty.of(fit.structure, len(records), POLE_WEIGHT).value(fit.point.theta)
+    penalty = PolePenalty.of(fit.structure, len(records), POLE_WEIGHT, slowest=settings.slowest)
+    return penalty.value(fit.point.theta)
 
 
 def adopt(

@@ -10,6 +10,7 @@ from sklpv._estimation.objective import simulate
 from sklpv._estimation.records import Records
 from sklpv._linear.dead_time import estimate_delays
 from sklpv._linear.feedback import grows
+from sklpv._selection import curved_gain
 from sklpv._selection.folds import EXACT, is_long
 from sklpv._selection.linear_search import CLEAR_GAIN, LEAP, LinearModel, LinearSearch
 from sklpv._selection.plateau import trails_arx
@@ -32,7 +33,7 @@ def choose(
     and forecasts better. The second alone is no sign: an unstable model amplifies its own error.
     """
     if not search.settings.unstable:
-        return search, _best(search, n_states, find_delay)
+        return _best_stable(search, n_states, find_delay)
     free, stable = search.assuming(unstable=True), search.assuming(unstable=False)
     model, rival = (_best(each, n_states, find_delay) for each in (free, stable))
     if model.folds and rival.folds:
@@ -76,6 +77,17 @@ def _amplification(fit: Fit, records: Records, settings: Settings) -> float:
     gain = np.eye(len(C)) - C @ np.linalg.solve(np.eye(len(A)) - A + K @ C, K)
     root = np.linalg.cholesky(residuals.covariance)
     return float(np.linalg.norm(np.linalg.solve(root, gain @ root), 2))
+
+
+def _best_stable(
+    search: LinearSearch, n_states: int | None, find_delay: bool
+) -> tuple[LinearSearch, LinearModel]:
+    """Search again without the slow modes, if they only stand in for a curved gain."""
+    model = _best(search, n_states, find_delay)
+    if (slowest := curved_gain.time_constant_limit(search, model)) is None:
+        return search, model
+    limited = search.under(replace(search.settings, slowest=slowest))
+    return limited, _best(limited, n_states, find_delay)
 
 
 def _best(search: LinearSearch, n_states: int | None, find_delay: bool) -> LinearModel:

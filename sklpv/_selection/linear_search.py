@@ -99,9 +99,12 @@ class LinearSearch:
 
     def assuming(self, unstable: bool) -> "LinearSearch":
         """A new search. Only the most general form can hold an unstable plant."""
-        settings = replace(self.settings, unstable=unstable)
         forms = self.forms[:1] if unstable else self.forms
-        return replace(self, settings=settings, forms=forms, models={}, finished={}, _starts={})
+        return replace(self.under(replace(self.settings, unstable=unstable)), forms=forms)
+
+    def under(self, settings: Settings) -> "LinearSearch":
+        """A new search on the same records."""
+        return replace(self, settings=settings, models={}, finished={}, _starts={})
 
     def narrowed(self) -> "LinearSearch":
         """The search so far, without the inputs that neither drive nor schedule the plant."""

@@ -35,6 +35,7 @@ from sklpv._uncertainty.posterior import Laplace, log_evidence
 
 _REGIME_ROWS = 4000
 _GROWTH = 1.007  # of an error in each row, which is a thousandfold in a thousand rows
+_RULED_OUT = 0.1  # of an output's variance, for a slow mode that may hide behind a curved gain
 _WHITE = 1.5  # samples of correlation time
 
 
@@ -68,6 +69,7 @@ class Identified:
     pasts: Array | None = None  # for each record, the rows of v before it, if there is a delay
     adaptive: bool = False  # whether forecasts track the innovations' bias and variance
     unstable: bool = False
+    slowest: float = np.inf  # the limit on the time constants that it was fitted under
 
     @property
     def structure(self) -> Structure:
@@ -221,7 +223,7 @@ def _with_posterior(fit: Fit, records: Records, disturbance: str, settings: Sett
     whitened = disturbed and residuals.correlation_time < _WHITE
     calibration = Calibration(
         1.0 if whitened else inflation(cost, at, factors, determined),
-        unexplained * (unexplained > chance),
+        unexplained * (unexplained > chance) + _RULED_OUT * np.isfinite(settings.slowest),
         revision=REVISION,
     )
     if free_run:
@@ -248,6 +250,7 @@ def _with_posterior(fit: Fit, records: Records, disturbance: str, settings: Sett
         disturbance=disturbance if disturbed else "none",
         unstable=settings.unstable and _grows(fit, at.states, records),
         adaptive=disturbance != "none",
+        slowest=settings.slowest,
     )
 
 

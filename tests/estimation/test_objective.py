@@ -102,9 +102,10 @@ def test_the_woodbury_recursion_gives_the_inverse_of_the_hessian(rows):
     assert_allclose(shift, -expected @ J.T @ errors, atol=1e-12)
 
 
+@pytest.mark.parametrize("slowest", [np.inf, 3.0])
 @pytest.mark.parametrize("size", [0.3, 3.0])
-def test_the_pole_penalty_has_the_gradient_it_claims(case, size):
-    penalty, theta = PolePenalty.of(STRUCTURE, 80, 2.0, 3.0), size * case[1].theta
+def test_the_pole_penalty_has_the_gradient_it_claims(case, size, slowest):
+    penalty, theta = PolePenalty.of(STRUCTURE, 80, 2.0, 3.0, slowest), size * case[1].theta
     assert_allclose(
         penalty.gradient(theta), differences(penalty.value, theta), rtol=1e-5, atol=1e-6
     )
