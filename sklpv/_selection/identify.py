@@ -34,6 +34,13 @@ class Outcome(NamedTuple):
         return float(np.log(self.selection.errors.get(self.selection.chosen, np.inf)))
 
 
+class _Rejection(NamedTuple):
+    """Why a search gave no nonlinear model, and what it tried."""
+
+    reason: str
+    tried: StructureSearch | None = None
+
+
 def identify_linear(
     search: LinearSearch, model: LinearModel, reason: str, tried: StructureSearch | None = None
 ) -> Outcome:
@@ -52,7 +59,7 @@ def identify_linear(
         for fold, (fit, score), baseline in zip(folds, other.folds, baselines, strict=True)
     ]
     if tried:
-        rivals += [replace(c, fit=tried.linear.widened(c.fit)) for c in tried.candidates]
+        rivals += tried.candidates
     rivals = sorted((c for c in rivals if c.gain > -CLEAR_GAIN), key=lambda c: -c.gain)
     if rivals and not (settings.white or _explains_one_step(search, model)):
         identified = calibrate(Ensemble.across_folds(rivals, records), identified, search)
@@ -95,47 +102,47 @@ def _narrow_first(
     But the screen can miss an input that acts only through a nonlinearity. So if the result is
     linear without them, they get their turn.
     """
-    search_on = partial(_from_baseline, template, freedom, whole, baseline, n_restarts)
-    if whole.settings.variance is None and (narrow := whole.narrowed()).omitted:
-        outcome = search_on(narrow)
-        if not outcome.selection.linear:
-            return outcome
-    return search_on(whole)
+    search_on = partial(_nonlinear, template, freedom, whole, baseline, n_restarts)
+    narrow = whole.narrowed() if whole.settings.variance is None else whole
+    if narrow.omitted and isinstance(result := search_on(narrow), Outcome):
+        return result
+    result = search_on(whole)
+    return result if isinstance(result, Outcome) else identify_linear(whole, baseline, *result)
 
 
-def _from_baseline(
+def _nonlinear(
     template: Structure,
     freedom: Freedom,
     whole: LinearSearch,
     baseline: LinearModel,
     n_restarts: int | None,
     linear_search: LinearSearch,
-) -> Outcome:
+) -> Outcome | _Rejection:
     """`linear_search` is the `whole` one, or that without its idle inputs."""
-    settings, fall_back = whole.settings, partial(identify_linear, whole, baseline)
-    delay, automatic = baseline.design.delay, settings.variance is None
+    settings, delay = whole.settings, baseline.design.delay
+    automatic = settings.variance is None
     baseline = linear_search.model(baseline.design)
     template = replace(template, n_inputs=linear_search.template.n_inputs)
     records, folds = linear_search.data(delay)
     if not folds or (automatic and records.n_measurements < _LEAST_MEASUREMENTS):
-        return fall_back("the records are too short to test a nonlinear model")
+        return _Rejection("the records are too short to test a nonlinear model")
     if automatic and _explains_one_step(linear_search, baseline):
-        return fall_back("it leaves only white noise of a single step's response")
+        return _Rejection("it leaves only white noise of a single step's response")
     training = linear_search.training(delay)
     # The test looks close to the linear model, so it is blind to dynamics which that misses whole.
     testable = automatic and not baseline.misses_dynamics
     if testable and p_value(baseline.fit, template, training, settings) > LEVEL:
-        return fall_back("its innovations show no sign of a nonlinearity")
+        return _Rejection("its innovations show no sign of a nonlinearity")
 
     prior = linear_search.on_all_records(baseline)
     probe = Probe.of(template, prior, records, linear_search.seed, settings.unstable)
     search = StructureSearch(template, freedom, linear_search, baseline, probe, n_restarts)
     if not search.run():
-        return fall_back("a nonlinear model of the order needed would be too large for the data")
+        return _Rejection("a nonlinear model of the order needed would be too large for the data")
     candidates = search.candidates
     if automatic:
         if not beats_chance(candidates) or search.owes_gain_to_form():
-            return fall_back("no nonlinear model did clearly better on held-out blocks", search)
+            return _Rejection("no nonlinear model did clearly better on held-out blocks", search)
         candidates = [c for c in candidates if c.gains[0] > LEAST_GAIN]
     while candidates:
         fit, design, ensemble, others = final_fit.of_ensemble(
@@ -145,11 +152,11 @@ def _from_baseline(
             break
         candidates = candidates[1:]
     else:
-        return fall_back("every nonlinear model ran away on inputs like those of training", search)
+        return _Rejection("every nonlinear model ran away on inputs like those of training", search)
     # On a short record, even an optimum that none confirms tends to beat the linear model.
     doubted = automatic and is_long(records) and not settings.unstable
     if doubted and not probe.is_confirmed(fit, [prior, *others]):
-        return fall_back("the nonlinear models that fit the records disagree close by", search)
+        return _Rejection("the nonlinear models that fit the records disagree close by", search)
     fit = final_fit.reconciled(fit, design, linear_search, records, settings)
     fit, *members = map(linear_search.widened, [fit, *ensemble.members])
     records = whole.data(delay)[0]
