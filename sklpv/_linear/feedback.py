@@ -18,6 +18,7 @@ _FALSE_ALARM_IF_UNSTABLE = 1e-2  # such a plant is seldom recorded without a con
 _LEAST_SHARE = 0.02  # of the input's surprise, which the outputs must explain
 _SMOOTH = 1e-3  # an input whose surprise is less than this share of its variance tells nothing
 _EXACT = 0.01  # the error of a control law, over the input's surprise
+_CALM = 0.75  # of the rows, those in which an input moves least
 _JUMP = 4.0  # standard deviations of an input's surprise
 _INSTANT = 0.2  # of an output's surprise, which the present input must explain to earn a D
 _SLIGHT = 1e-3  # a D, between signals of size 1, that no simulation would miss
@@ -93,7 +94,7 @@ def _jumps_tell_of_a_controller(du: Array, dy: Array) -> bool:
     """
     for u, y in product(du.T, dy.T):
         jump = np.abs(u) > _JUMP * robust_std(u[:, None])
-        if jump.sum() >= 3 and u[~jump].std() > _SMOOTH:
+        if jump.any() and u[~jump].std() > _SMOOTH:
             small, large = (u[r] @ y[r] / (u[r] @ u[r]) for r in (~jump, jump))
             explained = small**2 * np.sum(u[~jump] ** 2) > 1.5 * _INSTANT * np.sum(y[~jump] ** 2)
             if explained and abs(large) < abs(small) / _JUMP:
@@ -120,7 +121,10 @@ def _control_law(u: Array, y: Array) -> str | None:
     """
     own = np.column_stack([np.ones(len(u)), u[:, 1:]])
     surprise = np.median(np.abs(_robust_errors(own, u[:, 0])[0]))
-    errors, law = _robust_errors(np.hstack([own, flat(y)]), u[:, 0])
+    # A step of the set point has such leverage that it would hold the regression at a wrong law.
+    moves = np.abs(np.diff(u, axis=1)).max(axis=1)
+    calm = moves <= np.quantile(moves, _CALM)
+    errors, law = _robust_errors(np.hstack([own, flat(y)]), u[:, 0], first=calm)
     if not (surprise > 1e-4 and np.median(np.abs(errors)) < _EXACT * surprise):
         return None
     if np.abs(errors).max() > surprise:
@@ -134,9 +138,12 @@ def _control_law(u: Array, y: Array) -> str | None:
     return "autonomous" if integrates or simpler else None
 
 
-def _robust_errors(X: Array, target: Array) -> tuple[Array, Array]:
-    """A regression that ignores the rows that it cannot explain, by reweighting as Cauchy would."""
-    weights = np.ones(len(X))
+def _robust_errors(X: Array, target: Array, first: Array | bool = True) -> tuple[Array, Array]:
+    """A regression that ignores the rows that it cannot explain, by reweighting as Cauchy would.
+
+    It starts from the `first` rows alone.
+    """
+    weights = first * np.ones(len(X))
     for _ in range(15):
         gram = (X.T * weights) @ X
         law = np.linalg.solve(

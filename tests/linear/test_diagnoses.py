@@ -45,6 +45,28 @@ def test_a_controller_that_acts_within_the_sample_rules_out_feedthrough(dither):
         assert (loop.feedback, loop.feedthrough, loop.hidden) == (True, False, False)
 
 
+def set_point_test(seed, n_steps, late=0):
+    """A PI loop through a few steps of its set point, as it is logged for retuning."""
+    rng = np.random.default_rng(seed)
+    setpoint = np.repeat(np.arange(n_steps + 1) % 2, 80)
+    y, u, x, integral = 0.02 * rng.normal(size=len(setpoint)), np.zeros(len(setpoint)), 0.0, 0.0
+    for k in range(len(u)):
+        y[k] += x
+        error = setpoint[k] - y[max(k - late, 0)]
+        integral += 0.1 * error
+        u[k] = 1.5 * error + integral
+        x += (u[k] - x) / 15
+    return u[:, None], y
+
+
+@pytest.mark.parametrize("n_steps", [1, 2])
+@pytest.mark.parametrize(("late", "decimals"), [(0, 12), (1, 12), (0, 2)])
+def test_a_loop_shows_in_a_step_or_two_of_its_set_point(n_steps, late, decimals):
+    records = (set_point_test(seed, n_steps, late) for seed in range(10))
+    loops = [inspect_loop(scaled(u.round(decimals), y), 1) for u, y in records]
+    assert sum(loop.feedback and not loop.feedthrough for loop in loops) >= 9
+
+
 def test_a_real_feedthrough_survives_slow_feedback():
     rng = np.random.default_rng(0)
     u, y = rng.normal(size=2000), 0.3 * rng.normal(size=2000)
