@@ -199,6 +199,7 @@ class StateSpaceRegressor(Predicting):
         clean = despiked(records, settings.robust)
         loop = inspect_loop(clean, template.n_inputs)
         limits.warn_of_doubtful_data(records, units.input_names, template.n_states, loop)
+        limits.warn_of_held_outputs(records, units.output_names)
         if self.delay is not None:
             delay = arguments.delays(self.delay, template.n_inputs, records)
         elif delay is None:

@@ -13,7 +13,7 @@ from sklpv._estimation.fitting import Settings
 from sklpv._estimation.noise import fault_codes, spikes
 from sklpv._estimation.records import Records
 from sklpv._kernels.structure import Structure
-from sklpv._linear.excitation import common_period, excitation_orders
+from sklpv._linear.excitation import common_period, excitation_orders, hold_lengths
 from sklpv._linear.feedback import Loop
 from sklpv._linear.nonlinearity import LEVEL, p_value
 from sklpv._model.units import Units
@@ -104,6 +104,19 @@ def warn_of_doubtful_data(
 def _moves_swiftly(y: Array) -> bool:
     readings = (column[np.isfinite(column)] for column in y.T)
     return any(len(r) > 1 and np.diff(r).std() > _SWIFT * r.std() for r in readings)
+
+
+def warn_of_held_outputs(records: Records, names: tuple[str, ...]) -> None:
+    for length, name in zip(hold_lengths(records), names, strict=True):
+        if length > 1:
+            warnings.warn(
+                f"{name} repeats each reading for about {length} samples, as a slow sensor's log "
+                "does once it is filled forward. The fit takes each repeat for a new measurement, "
+                "so the plant seems slower and noisier than it is. Set the repeats to NaN, with "
+                "y.mask(y.diff() == 0) in pandas.",
+                DataWarning,
+                stacklevel=2,
+            )
 
 
 def warn_of_late_paths(lags: tuple[int, ...], n_states: int, names: tuple[str, ...]) -> None:

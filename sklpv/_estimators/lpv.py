@@ -414,6 +414,7 @@ class LPVSSRegressor(StateSpaceRegressor):
         records = despiked(records, settings.robust)
         loop = inspect_loop(records, form.n_inputs)
         limits.warn_of_doubtful_data(records, units.input_names, form.n_states, loop)
+        limits.warn_of_held_outputs(records, units.output_names)
         closed = fitted.selection.feedback and disturbance != "none" and not form.feedthrough
         settings = replace(
             settings,
