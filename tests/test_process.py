@@ -19,7 +19,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import sklpv
-from sklpv._estimators.limits import _memory
+from sklpv._estimators.checks.limits import _memory
 from sklpv._kernels.runtime import request_compiled_loops, single_threaded_blas
 from tests import plants
 from tests.plants import lpv, record

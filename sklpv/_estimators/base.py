@@ -19,7 +19,8 @@ from sklpv._estimation import noise
 from sklpv._estimation.fitting import Settings
 from sklpv._estimation.objective import simulate
 from sklpv._estimation.records import Records
-from sklpv._estimators import arguments, limits
+from sklpv._estimators import arguments
+from sklpv._estimators.checks import experiment, limits, readings
 from sklpv._estimators.handoff import fingerprint
 from sklpv._estimators.predicting import Predicting
 from sklpv._estimators.simulation import Fitted
@@ -198,8 +199,8 @@ class StateSpaceRegressor(Predicting):
         workers.start(identify)
         clean = despiked(records, settings.robust)
         loop = inspect_loop(clean, template.n_inputs)
-        limits.warn_of_doubtful_data(records, units.input_names, template.n_states, loop)
-        limits.warn_of_held_outputs(records, units.output_names)
+        experiment.warn_of_doubtful_data(records, units.input_names, template.n_states, loop)
+        readings.warn_of_held_outputs(records, units.output_names)
         if self.delay is not None:
             delay = arguments.delays(self.delay, template.n_inputs, records)
         elif delay is None:
@@ -213,7 +214,7 @@ class StateSpaceRegressor(Predicting):
         feedthrough = identifiable if self.feedthrough == "auto" else bool(self.feedthrough)
         white = self.disturbance == "none" or settings.noise_covariance is not None
         if loop.unstable and (white or self.disturbance in ("residual", "output")):
-            limits.warn_of_unstable_plant()
+            experiment.warn_of_unstable_plant()
         settings = replace(
             settings,
             white=white,
@@ -275,7 +276,7 @@ class StateSpaceRegressor(Predicting):
         )
         if self.loss != "robust":
             predictions[records.ages < identified.structure.n_lags] = np.nan  # from a guessed past
-            limits.warn_of_spikes(records.y, predictions, units.output_names)
+            readings.warn_of_spikes(records.y, predictions, units.output_names)
         if not identified.fit.converged:
             warnings.warn(
                 f"{type(self).__name__} was still improving after {self.n_iter_} iterations. "

@@ -15,8 +15,9 @@ from sklpv._compat.sklearn import Interval, StrOptions, output_library
 from sklpv._data import tables
 from sklpv._data.timeline import find_time
 from sklpv._estimation.fitting import Settings
-from sklpv._estimators import handoff, limits
+from sklpv._estimators import handoff
 from sklpv._estimators.base import StateSpaceRegressor, draw_seed
+from sklpv._estimators.checks import experiment, limits
 from sklpv._kernels.structure import Structure
 from sklpv._selection import linear_choice
 from sklpv._selection.identify import identify_linear
@@ -303,8 +304,8 @@ class BLAEstimator(_HandsItselfOn, _Transformer):
         outcome = identify_linear(search, best, reason)
         if (other := linear_choice.reconsider(search, best)) is not best:
             best, outcome = other, identify_linear(search, other, reason)
-        limits.warn_of_curved_gain(search.settings.slowest)
-        limits.warn_of_late_paths(search.late_lags, best.design.n_states, units.input_names)
+        experiment.warn_of_curved_gain(search.settings.slowest)
+        experiment.warn_of_late_paths(search.late_lags, best.design.n_states, units.input_names)
         self._keep(
             outcome, outcome.identified.structure.plant, units, inputs, outputs, search.records
         )

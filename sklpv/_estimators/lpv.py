@@ -12,9 +12,10 @@ from sklpv._compat.sklearn import Interval, StrOptions
 from sklpv._data import tables
 from sklpv._estimation.fitting import Settings
 from sklpv._estimation.records import Records
-from sklpv._estimators import arguments, limits, prior
+from sklpv._estimators import arguments, prior
 from sklpv._estimators.base import StateSpaceRegressor, draw_seed
 from sklpv._estimators.bla import BLAEstimator
+from sklpv._estimators.checks import experiment, limits, readings
 from sklpv._kernels.partials import ACTIVATIONS
 from sklpv._kernels.structure import Structure
 from sklpv._linear.feedback import inspect_loop
@@ -304,7 +305,7 @@ class LPVSSRegressor(StateSpaceRegressor):
         smallest = self._structure(self.n_states or 1, units)
         self._settings(smallest, units)  # refuse bad settings before any work
         limits.check_size(smallest, records, self.stable)
-        limits.warn_of_constant_scheduling(records, units)
+        experiment.warn_of_constant_scheduling(records, units)
 
         search, baseline = self._linear_baseline(X, smallest, records, inputs, outputs, units)
         template = replace(
@@ -413,8 +414,8 @@ class LPVSSRegressor(StateSpaceRegressor):
         settings = self._settings(previous.structure, units)
         records = despiked(records, settings.robust)
         loop = inspect_loop(records, form.n_inputs)
-        limits.warn_of_doubtful_data(records, units.input_names, form.n_states, loop)
-        limits.warn_of_held_outputs(records, units.output_names)
+        experiment.warn_of_doubtful_data(records, units.input_names, form.n_states, loop)
+        readings.warn_of_held_outputs(records, units.output_names)
         closed = fitted.selection.feedback and disturbance != "none" and not form.feedthrough
         settings = replace(
             settings,
@@ -434,7 +435,7 @@ class LPVSSRegressor(StateSpaceRegressor):
             kept = replace(inputs.layout.sampling, calendar=sampling.calendar, step=sampling.step)
             self._fitted = replace(self._fitted, sampling=kept)
         if selection.linear and (allowed := self._structure(1, units)).n_scheduling:
-            limits.warn_of_new_nonlinearity(previous, identified, allowed, records, settings)
+            experiment.warn_of_new_nonlinearity(previous, identified, allowed, records, settings)
 
     def _structure(self, n_states: int, units: Units, fitted: Structure | None = None) -> Structure:
         """What is "auto" is as in the `fitted` structure, or where a search starts."""

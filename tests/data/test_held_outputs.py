@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 from sklpv import BLAEstimator
+from sklpv._data.faults import hold_lengths
 from sklpv._estimation.records import Records
-from sklpv._linear.excitation import hold_lengths
 from sklpv.exceptions import DataWarning
 from tests import cases
 from tests.plants import rms

@@ -1,0 +1,1 @@
+"""The errors and warnings that a fit gives about its data."""
