@@ -200,7 +200,6 @@ class StateSpaceRegressor(Predicting):
         clean = despiked(records, settings.robust)
         loop = inspect_loop(clean, template.n_inputs)
         experiment.warn_of_doubtful_data(records, units.input_names, template.n_states, loop)
-        readings.warn_of_held_outputs(records, units.output_names)
         if self.delay is not None:
             delay = arguments.delays(self.delay, template.n_inputs, records)
         elif delay is None:
@@ -251,16 +250,17 @@ class StateSpaceRegressor(Predicting):
         inputs: tables.Inputs,
         outputs: tables.Outputs,
         records: Records,
+        late_lags: tuple[int, ...] = (),
     ) -> None:
-        """Store the result of a fit."""
+        """Store the result of a fit, and warn of what its errors show."""
         identified, selection = outcome
-        records = records.delayed(identified.delay, identified.pasts)
-        states, predictions, _ = simulate(identified.structure, identified.fit.point, records)
+        delayed = records.delayed(identified.delay, identified.pasts)
+        states, predictions, _ = simulate(identified.structure, identified.fit.point, delayed)
         x = states[:, : form.n_states]
         model = units.model(
             form, widen(identified.structure, identified.posterior.theta, form), np.zeros((0, 2))
         )
-        rho = model.scheduling(x, units.X.undo(records.v[:, np.argsort(units.order)]))
+        rho = model.scheduling(x, units.X.undo(delayed.v[:, np.argsort(units.order)]))
         self._publish(
             Fitted(
                 identified,
@@ -274,9 +274,17 @@ class StateSpaceRegressor(Predicting):
                 inputs.layout.sampling,
             )
         )
-        if self.loss != "robust":
-            predictions[records.ages < identified.structure.n_lags] = np.nan  # from a guessed past
-            readings.warn_of_spikes(records.y, predictions, units.output_names)
+        predictions[records.ages < identified.structure.n_lags] = np.nan  # from a guessed past
+        log = readings.Log(
+            records,
+            inputs.layout.sources,
+            units,
+            records.y - predictions,
+            identified.residual_std if selection.feedback and not identified.unstable else None,
+            self.loss == "robust",
+        )
+        if not log.warn_of_faults():  # which can pass for a late path
+            experiment.warn_of_late_paths(late_lags, form.n_states, units.input_names)
         if not identified.fit.converged:
             warnings.warn(
                 f"{type(self).__name__} was still improving after {self.n_iter_} iterations. "

@@ -305,8 +305,6 @@ class BLAEstimator(_HandsItselfOn, _Transformer):
         if (other := linear_choice.reconsider(search, best)) is not best:
             best, outcome = other, identify_linear(search, other, reason)
         experiment.warn_of_curved_gain(search.settings.slowest)
-        experiment.warn_of_late_paths(search.late_lags, best.design.n_states, units.input_names)
-        self._keep(
-            outcome, outcome.identified.structure.plant, units, inputs, outputs, search.records
-        )
+        form = outcome.identified.structure.plant
+        self._keep(outcome, form, units, inputs, outputs, search.records, search.late_lags)
         return search, best

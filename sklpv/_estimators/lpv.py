@@ -15,7 +15,7 @@ from sklpv._estimation.records import Records
 from sklpv._estimators import arguments, prior
 from sklpv._estimators.base import StateSpaceRegressor, draw_seed
 from sklpv._estimators.bla import BLAEstimator
-from sklpv._estimators.checks import experiment, limits, readings
+from sklpv._estimators.checks import experiment, limits
 from sklpv._kernels.partials import ACTIVATIONS
 from sklpv._kernels.structure import Structure
 from sklpv._linear.feedback import inspect_loop
@@ -415,7 +415,6 @@ class LPVSSRegressor(StateSpaceRegressor):
         records = despiked(records, settings.robust)
         loop = inspect_loop(records, form.n_inputs)
         experiment.warn_of_doubtful_data(records, units.input_names, form.n_states, loop)
-        readings.warn_of_held_outputs(records, units.output_names)
         closed = fitted.selection.feedback and disturbance != "none" and not form.feedthrough
         settings = replace(
             settings,
