@@ -234,10 +234,12 @@ class StateSpaceRegressor(Predicting):
         template = replace(template.linear, feedthrough=feedthrough)
         return LinearSearch(template, clean, settings, seed, workers, delay, forms)
 
+    def _was_fitted_to(self, outputs: tables.Outputs) -> bool:
+        return self._fitted.fingerprints[1] == fingerprint(outputs.y)
+
     def _slowest_for(self, outputs: tables.Outputs) -> float:
         """The fit's limit on the time constants. Other records may show a slower mode."""
-        same = self._fitted.fingerprints[1] == fingerprint(outputs.y)
-        return self._fitted.identified.slowest if same else np.inf
+        return self._fitted.identified.slowest if self._was_fitted_to(outputs) else np.inf
 
     def _workers(self) -> Workers:
         return Workers(self.n_jobs, bool(self.verbose))

@@ -26,7 +26,7 @@ from sklpv._model.units import Units
 from sklpv._selection import linear_choice
 from sklpv._selection.folds import needs_anchors
 from sklpv._selection.identify import Outcome, identify, identify_linear
-from sklpv._selection.linear_search import LinearModel, LinearSearch
+from sklpv._selection.linear_search import Given, LinearModel, LinearSearch
 from sklpv._selection.nonlinear.structure_search import Freedom
 from sklpv._selection.resume import resume
 from sklpv._typing import Seed
@@ -383,10 +383,12 @@ class LPVSSRegressor(StateSpaceRegressor):
         delay = tuple(self.prior_.delay_.tolist()) if own_delay else (0,) * smallest.n_inputs
         smallest = replace(smallest, n_states=int(self.n_states or len(centre.A)))
         limits.check_size(smallest, records, self.stable)
+        informed = True
         if isinstance(self.prior_, BLAEstimator):
+            informed = not self.prior_._was_fitted_to(outputs)
             settings = replace(settings, slowest=self.prior_._slowest_for(outputs))
         search = self._linear_search(smallest, records, units, settings, seed, delay)
-        search.given = centre, prior.kalman_gain(self.prior_, units)
+        search.given = Given(centre, prior.kalman_gain(self.prior_, units), informed)
         return linear_choice.choose(search, smallest.n_states, find_delay=False)
 
     def _resume(self, inputs: tables.Inputs, outputs: tables.Outputs) -> None:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -78,6 +79,18 @@ def handicap(design: Design) -> float:
     return CLEAR_GAIN * (design.disturbance == "residual")
 
 
+class Given(NamedTuple):
+    """The user's prior."""
+
+    model: Affine
+    K: Array | None
+    informed: bool  # whether it may know more of the plant than these records show
+
+    def without_inputs(self, inputs: list[int]) -> "Given":
+        B, D = (np.delete(M, inputs, axis=1) for M in (self.model.B, self.model.D))
+        return self._replace(model=self.model._replace(B=B, D=D))
+
+
 @dataclass
 class LinearSearch:
     """Fits and scores each linear model once, when it is first asked for."""
@@ -89,7 +102,7 @@ class LinearSearch:
     workers: Workers
     delay: tuple[int, ...]  # the longest in question
     forms: list[str]  # of the disturbance model, the most general first
-    given: tuple[Affine, Array | None] | None = None  # the user's prior, and its gain K
+    given: Given | None = None
     models: dict[Design, LinearModel] = field(default_factory=dict)
     finished: dict[Design, Fit] = field(default_factory=dict)  # on all the records
     late_lags: tuple[int, ...] = ()  # of a second path from each input, after its dead time
@@ -116,6 +129,7 @@ class LinearSearch:
             return self
         template = replace(self.template, n_inputs=self.template.n_inputs - len(omitted))
         search = replace(self, template=template, omitted=omitted, finished={}, _folds={})
+        search.given = self.given and self.given.without_inputs(omitted)
         search.idle = [j - sum(k < j for k in omitted) for j in scheduling]
         search.models = {
             design: search._scored(design, relevance.without_inputs(model.fit, omitted))
@@ -149,7 +163,7 @@ class LinearSearch:
     def idle(self) -> list[int]:
         """Where most inputs are idle, the starts would drown in their parameters."""
         n_inputs = self.template.n_inputs
-        if self.given or n_inputs < 3:
+        if (self.given and self.given.informed) or n_inputs < 3:
             return []
         idle = relevance.idle_inputs(self.training(self.delay), n_inputs)
         return idle if 2 * len(idle) > n_inputs else []
@@ -182,7 +196,7 @@ class LinearSearch:
         """Fit the new ones side by side."""
         new = [design for design in designs if design not in self.models]
         if self.given:
-            fits = [self._adopted(design, *self.given) for design in new]
+            fits = [self._adopted(design, self.given) for design in new]
         else:
             fits, results = [], self.workers.map(_estimate, [self._starts_for(d) for d in new], new)
             for design, (fit, starts) in zip(new, results, strict=True):
@@ -191,10 +205,10 @@ class LinearSearch:
         self.models |= {d: self._scored(d, fit) for d, fit in zip(new, fits, strict=True)}
         return [self.models[design] for design in designs]
 
-    def _adopted(self, design: Design, model: Affine, K: Array | None) -> Fit:
+    def _adopted(self, design: Design, given: Given) -> Fit:
         records, corrected = self.training(design.delay), design.disturbance == "innovation"
         plant = replace(self.template, n_states=design.n_states, corrected=corrected)
-        fit = linear.adopt(plant, model, K, records, self.settings)
+        fit = linear.adopt(plant, given.model, given.K, records, self.settings)
         return with_arma(fit, records, JOINT_LAGS) if design.disturbance in _JOINT else fit
 
     def _starts_for(self, design: Design) -> linear.Starts:

@@ -7,9 +7,11 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.signal import lfilter
+from sklearn.frozen import FrozenEstimator
+from sklearn.pipeline import make_pipeline
 
 import sklpv
-from sklpv import LPVSSRegressor, analysis
+from sklpv import BLAEstimator, LPVSSRegressor, analysis
 from sklpv._estimation.fitting import Fit
 from sklpv._estimation.normal_equations import Point
 from sklpv._estimation.objective import simulate
@@ -52,6 +54,22 @@ def test_idle_inputs_cost_little_accuracy(model):
 def test_the_summary_names_the_inputs_that_were_left_out(model):
     assert set(left_out(model)) <= set(IDLE)
     assert len(left_out(model)) >= len(IDLE) - 1  # one may pass its test by chance
+
+
+def test_a_pipeline_leaves_them_out_too(model):
+    (u, y, _), (new, _, truth) = experiment(0), experiment(1)
+    pipe = make_pipeline(BLAEstimator(random_state=0), LPVSSRegressor(random_state=0)).fit(u, y)
+    assert left_out(pipe[-1]) == left_out(model)
+    error, bare = (rms((m.predict(new) - truth)[30:]) for m in (pipe, model))
+    assert error < 1.5 * bare
+
+
+def test_a_prior_from_other_records_keeps_every_input():
+    (u, y, _), (first, first_y, _) = experiment(0), experiment(2)
+    prior = BLAEstimator(random_state=0).fit(first, first_y)
+    model = LPVSSRegressor(prior=FrozenEstimator(prior), n_restarts=4, random_state=0).fit(u, y)
+    assert not model.selection_.linear
+    assert not left_out(model)
 
 
 def test_the_bands_do_not_rule_out_an_effect_of_theirs(model):
