@@ -10,7 +10,7 @@ from sklpv._typing import Array
 
 _LEAST_READINGS = 10
 _FROZEN = 20  # equal readings in a row
-_LIVELY = 0.8  # of as many readings before them, that differ from the last; not so if coarse
+_LEAST_DROPOUTS = 5
 _TAIL = 0.02  # of the rows, which may be faults and so set no scale
 _GROSS = 6.0  # times that scale
 _MAX_LEAD = 24  # rows
@@ -39,22 +39,37 @@ def hold_lengths(records: Records) -> list[int]:
     return [length(*column) for column in zip(steps.T, changed.T, strict=True)]
 
 
-def frozen_stretches(v: Array, output: Array) -> list[slice]:
-    """Where a lively output stops dead, though an input moves."""
+def frozen_stretches(output: Array) -> list[slice]:
+    """Where a lively output stops dead."""
     rows = np.flatnonzero(np.isfinite(output))
     firsts = np.flatnonzero(np.diff(output[rows], prepend=np.nan) != 0)
     lengths, values = np.diff(firsts, append=len(rows)), output[rows[firsts]]
-    long = np.flatnonzero(lengths >= _FROZEN)
+    if len(values) <= _FROZEN:
+        return []
+    # An output that settles, or a coarse one, comes to rest by its least step.
+    steps = np.abs(np.diff(values))
+    least, extremes = max(1.5 * steps.min(), np.median(steps) / 10), (values.min(), values.max())
     # A limit is an extreme, and a dead zone holds the output at one value time and again.
+    long = np.flatnonzero(lengths >= _FROZEN)
     _, first, counts = np.unique(values[long], return_index=True, return_counts=True)
-    extremes, spread = (values.min(), values.max()), v.std(axis=0)
-    stretches = []
-    for k in np.sort(long[first[counts == 1]]):
-        stretch = slice(rows[firsts[k]], rows[firsts[k] + lengths[k] - 1] + 1)
-        lively = k >= _FROZEN and np.mean(lengths[k - _FROZEN : k] == 1) >= _LIVELY
-        if lively and values[k] not in extremes and np.any(v[stretch].std(axis=0) > spread / 10):
-            stretches.append(stretch)
-    return stretches
+    return [
+        slice(rows[firsts[k]], rows[firsts[k] + lengths[k] - 1] + 1)
+        for k in np.sort(long[first[counts == 1]])
+        if k >= _FROZEN and values[k] not in extremes and steps[k - 1] > least
+    ]
+
+
+def dropouts(output: Array, errors: Array) -> Array:
+    """Which entries hold a value that the output leaps to time and again, against the forecast."""
+    steps = np.diff(output, prepend=np.nan)
+    sizes = np.abs(steps[np.abs(steps) > 0])
+    if not len(sizes):
+        return np.zeros(len(output), bool)
+    leaps = (np.abs(steps) > _GROSS * np.median(sizes)) & (steps * errors > steps**2 / 2)
+    values, counts = np.unique(output[leaps], return_counts=True)
+    marked = output == values[counts.argmax()] if leaps.any() else leaps
+    brief = 2 * np.sum(marked & leaps) > marked.sum()  # a plant that is switched off stays so
+    return marked & (brief and marked.sum() >= _LEAST_DROPOUTS)
 
 
 def wild_inputs(records: Records) -> Array:

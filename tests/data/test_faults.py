@@ -27,14 +27,14 @@ def fit(X, y, records=None, **options):
     return BLAEstimator(random_state=0, **options).fit(X, y, records=records)
 
 
-def error(model):
+def error(model, offset=0):
     u, _, truth = record(1)
     X = (
         pd.DataFrame(u, columns=model.feature_names_in_)
         if hasattr(model, "feature_names_in_")
         else u
     )
-    return rms((model.predict(X) - truth)[60:])
+    return rms((model.predict(X) - offset - truth)[60:])
 
 
 def held(y, length):
@@ -85,10 +85,39 @@ def test_a_frozen_sensor(loss):
 
 @pytest.mark.parametrize("seed", range(5))
 def test_a_limit_a_dead_zone_and_a_coarse_sensor_are_not_frozen(seed):
-    u, y, clean = record(seed)
+    _, y, clean = record(seed)
     dead_zone = y - y.clip(-0.5, 0.5)
     for output in y.clip(-0.5, 0.5), dead_zone, np.round(clean / 0.5) * 0.5:
-        assert not faults.frozen_stretches(u, output)
+        assert not faults.frozen_stretches(output)
+
+
+def test_a_logger_that_froze_whole():
+    u, y, _ = record(0)
+    u[300:420], y[300:420] = u[300], y[300]
+    with pytest.warns(DataWarning, match="stands still in rows 300 to 419"):
+        fit(u, y)
+
+
+@pytest.mark.parametrize("step", [1e-2, 1e-4, 1e-12])
+def test_a_quiet_plant_that_settles_is_not_frozen(step):
+    u = cases.steps(np.random.default_rng(0), 150, 1500)
+    assert not faults.frozen_stretches(np.round(cases.lag(u, 3, 2) / step) * step)
+
+
+@pytest.mark.parametrize("loss", ["squared_error", "robust"])
+def test_zeros_for_lost_readings(loss):
+    u, y, _ = record(0)
+    log = np.where(np.random.default_rng(0).uniform(size=len(y)) < 0.2, 0, y + 3)
+    with pytest.warns(DataWarning, match="leaps to 0 and back"):
+        naive = fit(u, log, loss=loss)
+    mended = fit(u, np.where(log == 0, np.nan, log), loss=loss)
+    assert error(mended, offset=3) < 0.01 < 0.1 < error(naive, offset=3)
+
+
+def test_a_pump_that_is_switched_off_has_no_dropouts():
+    u, y, _ = record(0)
+    flow = np.where(u[:, 0] > -0.3, y + 3, 0)
+    assert not faults.dropouts(flow, errors=np.diff(flow, prepend=0)).any()
 
 
 def test_a_fault_code_in_an_input_is_named_by_its_rows_of_x():

@@ -28,7 +28,8 @@ class Log:
 
     def warn_of_faults(self) -> bool:
         """Return whether there were any."""
-        found = [*self._held(), *self._frozen(), *self._wild(), *self._spikes(), *self._early()]
+        found = [*self._held(), *self._frozen(), *self._wild(), *self._early()]
+        found += list(self._spikes()) or self._dropouts()
         found = found or list(self._jumps())  # any other fault may end in a jump
         for message in found:
             warnings.warn(message, DataWarning, stacklevel=2)
@@ -47,11 +48,11 @@ class Log:
 
     def _frozen(self) -> Iterator[str]:
         for output, name in zip(self.records.y.T, self.units.output_names, strict=True):
-            if stretches := faults.frozen_stretches(self.records.v, output):
+            if stretches := faults.frozen_stretches(output):
                 spans = [f"{self.rows[s.start]} to {self.rows[s.stop - 1]}" for s in stretches]
                 yield (
-                    f"{name} stands still in rows {_listed(spans)}, though the inputs move. If the "
-                    "sensor froze, put NaN in its place there."
+                    f"{name} stands still in rows {_listed(spans)}. If its sensor or the logger "
+                    "froze, put NaN in its place there."
                 )
 
     def _wild(self) -> Iterator[str]:
@@ -75,6 +76,18 @@ class Log:
                 f"{', '.join(names[marked.any(axis=0)])} weigh heavily in the fit. If they are "
                 'faults of the sensor, use loss="robust", or put NaN in their place.'
             )
+
+    def _dropouts(self) -> Iterator[str]:
+        """They can be too many to count as spikes, or for the robust loss."""
+        y, units = self.records.y, self.units
+        for k, name in enumerate(units.output_names):
+            if len(lost := np.flatnonzero(faults.dropouts(y[:, k], self.errors[:, k]))):
+                value = units.y.undo(y[lost[0]])[k]
+                value = 0 if abs(value) < 1e-9 * units.y.spread[k] else value  # from the scaling
+                yield (
+                    f"{name} leaps to {value:g} and back in rows {self._where(lost)}. If that "
+                    "value marks a lost reading, put NaN in its place."
+                )
 
     def _early(self) -> Iterator[str]:
         if self.loop_errors is None:
