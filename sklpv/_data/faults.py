@@ -22,7 +22,7 @@ def hold_lengths(records: Records) -> list[int]:
     """For how many rows each output repeats a reading, if it does so on a clock; or else 1."""
     steps = np.diff(records.y, axis=0, prepend=np.nan)
     changed = (np.abs(steps) > 0) & (records.ages > 0)[:, None]
-    n_moves = np.sum(np.diff(records.v, axis=0, prepend=0).any(axis=1) & (records.ages > 0))
+    n_moves = records.moved.sum()
 
     def length(step: Array, change: Array) -> int:
         sizes = np.abs(step[change])

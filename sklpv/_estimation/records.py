@@ -39,6 +39,11 @@ class Records:
         return np.arange(len(self)) - np.repeat(self.starts, self.lengths)
 
     @property
+    def moved(self) -> Array:
+        """The rows at which v changes within a record."""
+        return np.diff(self.v, axis=0, prepend=0).any(axis=1) & (self.ages > 0)
+
+    @property
     def n_measurements(self) -> int:
         """Of all outputs together."""
         return int(np.isfinite(self.y).sum())
@@ -52,8 +57,7 @@ class Records:
     @property
     def moves_only_between(self) -> bool:
         """Whether v is constant within each record, but not over all of them."""
-        moves = np.diff(self.v, axis=0)
-        return bool(moves.any() and not moves[self.ages[1:] > 0].any())
+        return bool(np.diff(self.v, axis=0).any() and not self.moved.any())
 
     @cached_property
     def measured(self) -> Array:

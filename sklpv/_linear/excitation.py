@@ -36,7 +36,7 @@ def common_period(records: Records) -> int:
 
     Above 1, the records are those of a slower model, and leave open the rows in between.
     """
-    moved = np.diff(records.v, axis=0, prepend=0).any(axis=1) & (records.ages > 0)
+    moved = records.moved
     if moved.sum() < _LEAST_MOVES:
         return 1
     events = np.array([moved, np.isfinite(records.y).any(axis=1)])

@@ -66,11 +66,13 @@ class Log:
 
     def _spikes(self) -> Iterator[str]:
         """Only where they are large enough to have steered the fit."""
+        if self.robust:
+            return
         y, names = self.records.y, np.array(self.units.output_names)
         marked, squares = spikes(y, self.errors), np.nan_to_num(self.errors) ** 2
         marked &= np.sum(squares * marked, axis=0) > _SPIKES_SHARE * squares.sum(axis=0)
         marked |= fault_codes(y)
-        if marked.any() and not self.robust:
+        if marked.any():
             yield (
                 f"{marked.sum()} lone spike(s) or fault code(s) in "
                 f"{', '.join(names[marked.any(axis=0)])} weigh heavily in the fit. If they are "
